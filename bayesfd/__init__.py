@@ -1,0 +1,78 @@
+"""Bayesian regression for data that are curves.
+
+The names in `__all__` are the public interface. They are imported on first use, which keeps
+`import bayesfd` and `bayesfd --help` quick.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
+from bayesfd._base.errors import DataError, DataWarning, FitWarning, FormulaError
+from bayesfd._base.version import __version__
+
+if _typing.TYPE_CHECKING:
+    from bayesfd import datasets, simulate
+    from bayesfd._data.curves import Curves
+    from bayesfd._data.fpca import FPCA
+    from bayesfd._data.reading.read_table import read_table
+    from bayesfd._fit import Fit
+    from bayesfd._methods.fgam import FGAM
+    from bayesfd._methods.fgsca.model import FGSCA
+    from bayesfd._methods.gfera.model import GFERA
+    from bayesfd._methods.single_index.model import SingleIndex
+    from bayesfd._terms.priors import Prior
+    from bayesfd._workflows.compare import compare
+    from bayesfd._workflows.load import load
+    from bayesfd._workflows.many import fit_many
+    from bayesfd._workflows.smoothing import select_smoothing
+
+_HOMES = {
+    "Curves": "_data.curves",
+    "FPCA": "_data.fpca",
+    "read_table": "_data.reading.read_table",
+    "Fit": "_fit",
+    "FGAM": "_methods.fgam",
+    "FGSCA": "_methods.fgsca.model",
+    "GFERA": "_methods.gfera.model",
+    "SingleIndex": "_methods.single_index.model",
+    "Prior": "_terms.priors",
+    "compare": "_workflows.compare",
+    "load": "_workflows.load",
+    "fit_many": "_workflows.many",
+    "select_smoothing": "_workflows.smoothing",
+}
+
+__all__ = [
+    "FGAM",
+    "FGSCA",
+    "FPCA",
+    "GFERA",
+    "Curves",
+    "DataError",
+    "DataWarning",
+    "Fit",
+    "FitWarning",
+    "FormulaError",
+    "Prior",
+    "SingleIndex",
+    "__version__",
+    "compare",
+    "datasets",
+    "fit_many",
+    "load",
+    "read_table",
+    "select_smoothing",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name in ("datasets", "simulate"):
+        return _importlib.import_module(f"bayesfd.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bayesfd' has no attribute '{name}'")
+    return getattr(_importlib.import_module(f"bayesfd.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Bases, penalties and quadrature on an interval."""

@@ -1,0 +1,398 @@
+"""A set of curves."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfd._base import limits
+from bayesfd._base.arrays import Array, blocks
+from bayesfd._base.errors import DataError, FormulaError, listed, suggestion, warn, whole_number
+from bayesfd._bases.basis import Basis
+from bayesfd._bases.quadrature import trapezoid_weights
+from bayesfd._bases.smoother import Smoother
+from bayesfd._data.columns import as_labels, as_numbers, as_times, is_missing
+from bayesfd._data.names import find_name, label_order, numbered_columns, offered_names
+
+_DASK_BATCH_VALUES = 16_000_000
+
+
+class Curves:
+    """Curves observed at points, one curve a row.
+
+    Parameters
+    ----------
+    values
+        A (curves, points) array, DataFrame or DataArray; NaN is a gap. A Dask array stays lazy.
+    grid
+        The points, in any order: numbers, dates or clock times. By default a DataArray's last
+        coordinate or a DataFrame's numeric headers, or else evenly spaced on [0, 1].
+    ids, id_name
+        An id for each curve, and the name of the column that holds the ids in other data.
+        Curves with ids are joined to other data by them, never by position.
+    t_name
+        What to call the horizontal axis in plots.
+    """
+
+    def __init__(
+        self,
+        values: Any,
+        grid: Any = None,
+        *,
+        ids: Any = None,
+        id_name: str = "id",
+        t_name: str = "t",
+    ) -> None:
+        if hasattr(values, "dims") and values.ndim == 2:
+            row_dim, t_dim = values.dims
+            if grid is None and t_dim in values.coords:
+                grid, t_name = values[t_dim].values, str(t_dim) if t_name == "t" else t_name
+            if ids is None and row_dim in values.coords:
+                ids, id_name = values[row_dim].values, str(row_dim)
+            values = values.data if values.chunks else values.values
+        elif isinstance(values, pd.DataFrame):
+            if grid is None and not isinstance(values.columns, pd.RangeIndex):
+                values, grid = _by_headers(values)
+            values = _frame_numbers(values)
+        self._values = _checked_values(values)
+        self._times, unit = _checked_grid(grid, self._values.shape[1])
+        if (np.diff(self._times) < 0).any():
+            order = np.argsort(self._times)
+            falling = (np.diff(order) == -1).all()  # a view spares copying a large array
+            self._values = self._values[:, ::-1] if falling else self._values[:, order]
+            self._times = self._times[order]
+        self.ids: pd.Index | None = None if ids is None else pd.Index(ids, name=id_name)
+        self.t_name = f"{t_name} ({unit})" if unit else t_name
+        if self.ids is not None and len(self.ids) != len(self):
+            raise DataError(f"There are {len(self.ids)} ids for {len(self)} curves.")
+
+    @classmethod
+    def from_wide(cls, df: pd.DataFrame, stem: str | None = None, id: str | None = None) -> Curves:
+        """Curves from the columns `stem_1`, `stem_2`, …, whose numbers are the grid.
+
+        With no stem, the columns whose headers are bare numbers. `id` names a column of ids.
+        """
+        names, grid = numbered_columns(stem, df.columns)
+        if len(names) < 2:
+            wanted = "bare numbers as headers" if stem is None else f"names like {stem}_1, {stem}_2"
+            hint = suggestion(stem, offered_names(df.columns))
+            raise DataError(f"There are no columns with {wanted}. {hint}")
+        ids = None if id is None else _column(df, id)
+        return cls(_frame_numbers(df[names]), grid, ids=ids, id_name=id or "id")
+
+    @classmethod
+    def from_long(
+        cls, df: pd.DataFrame, id: str | list[str] = "id", t: str = "t", value: str = "value"
+    ) -> Curves:
+        """Curves from a table with a row for each point, in any order.
+
+        Each curve may have its own times. Values at a repeated time are averaged, with a
+        warning. `id` may list several columns, such as subject and visit. Curves are sorted by id.
+        """
+        keys = [id] if isinstance(id, str) else list(id)
+        columns = {name: _column(df, name) for name in [*keys, t]}
+        for name, column in columns.items():
+            if is_missing(column).any():
+                rows = listed(df.index[is_missing(column)])
+                raise DataError(f"'{name}' is missing in rows {rows}. Fill it in or remove them.")
+        if df.empty:
+            raise DataError("The table of curves has no rows.")
+        codes, ids = _sorted_ids([columns[key] for key in keys], keys)
+        times, unit = as_times(columns[t], t)
+        points = pd.Series(as_numbers(_column(df, value), value)).groupby([codes, times])
+        if (repeats := points.count() > 1).any():
+            first = repeats.index[repeats][0]
+            warn(
+                f"{repeats.sum()} times are repeated within a curve of '{value}' (first: id "
+                f"{ids[first[0]]}, {t} = {first[1]:g}); their values were averaged. If these are "
+                "separate curves, name the column that tells them apart: id=['id', 'visit']."
+            )
+        means = points.mean()
+        rows, times = (means.index.get_level_values(level).to_numpy() for level in (0, 1))
+        curves = object.__new__(cls)
+        curves._values, curves._times = _laid_out(rows, times, means.to_numpy())
+        curves.ids, curves.t_name = ids, f"{t} ({unit})" if unit else t
+        return curves
+
+    @classmethod
+    def from_skfda(cls, fd: Any) -> Curves:
+        """Curves from a scikit-fda FDataGrid, FDataBasis or FDataIrregular."""
+        if (fd.dim_domain, fd.dim_codomain) != (1, 1):
+            raise DataError("Only curves with one argument and one value can be used.")
+        t_name = fd.argument_names[0] or "t"
+        if hasattr(fd, "start_indices"):
+            counts = np.diff([*fd.start_indices, len(fd.points)])
+            rows = np.repeat(np.arange(fd.n_samples), counts)
+            long = pd.DataFrame({"id": rows, "t": fd.points[:, 0], "value": fd.values[:, 0]})
+            curves = cls.from_long(long)
+            curves.ids, curves.t_name = None, t_name
+            return curves
+        if not hasattr(fd, "data_matrix"):
+            fd = fd.to_grid(np.linspace(*fd.domain_range[0], max(101, 5 * fd.n_basis)))
+        return cls(fd.data_matrix[..., 0], fd.grid_points[0], t_name=t_name)
+
+    @property
+    def grid(self) -> Array:
+        """Every time at which some curve has a point, rising."""
+        if self._times.ndim == 1:
+            return self._times
+        return np.unique(self._times[~np.isnan(self._times)])
+
+    @property
+    def values(self) -> Array:
+        """The (curves, points) values on `grid`, with NaN for gaps."""
+        if self._times.ndim == 1:
+            return self._values
+        grid = self.grid
+        limits.check_memory(len(self) * len(grid), "One grid for all curves", "Use smooth().")
+        rows, columns = np.nonzero(~np.isnan(self._times))
+        values = np.full((len(self), len(grid)), np.nan)
+        values[rows, np.searchsorted(grid, self._times[rows, columns])] = self._values[rows, columns]
+        return values
+
+    @property
+    def domain(self) -> tuple[float, float]:
+        """The first and last time."""
+        return float(np.nanmin(self._times)), float(np.nanmax(self._times))
+
+    def __len__(self) -> int:
+        return int(self._values.shape[0])
+
+    def __getitem__(self, rows: Any) -> Curves:
+        """The curves at these positions: a number, a slice, a list or a boolean mask."""
+        if not isinstance(rows, slice):
+            rows = np.atleast_1d(np.arange(len(self))[np.asarray(rows)])
+        subset = copy.copy(self)
+        subset._values = self._values[rows]
+        subset._times = self._times if self._times.ndim == 1 else self._times[rows]
+        subset.ids = None if self.ids is None else self.ids[rows]
+        return subset
+
+    def __repr__(self) -> str:
+        width = self._values.shape[1]
+        points = f"{width} points" if self._times.ndim == 1 else f"up to {width} points each"
+        lower, upper = self.domain
+        return f"<Curves: {len(self)} curves, {points}, {self.t_name} from {lower:g} to {upper:g}>"
+
+    def smooth(
+        self, k: int | None = None, smoothing: float | None = None, grid: Any = None
+    ) -> Curves:
+        """P-spline fits of the curves on a common grid, gaps filled.
+
+        `k` is the number of B-splines, and `smoothing` the weight of the penalty on their
+        coefficients' second differences; by default it is chosen by generalised cross-validation.
+        For curves of only a few points each, `FPCA(curves).reconstruct()` does better.
+        """
+        return self.derivative(0, k=k, smoothing=smoothing, grid=grid)
+
+    def derivative(
+        self, n: int = 1, k: int | None = None, smoothing: float | None = None, grid: Any = None
+    ) -> Curves:
+        """The `n`-th derivative of the smoothed curves. The other arguments are `smooth`'s."""
+        n = whole_number(n, "The order of a derivative", 0, 4)
+        at = working_grid(self) if grid is None else np.asarray(grid, dtype=float)
+        smoother = learn_smoother(representative(self, survey(self, "curves")), n, k, smoothing)
+        design = smoother.basis(at, n)
+        parts = [smoother.coefficients(v, t) @ design.T for _, v, t in in_blocks(self)]
+        result = Curves(np.vstack(parts), at, t_name=self.t_name)
+        result.ids = self.ids
+        return result
+
+    def integrate(self) -> Array:
+        """Each curve's trapezoid integral from its first observed point to its last."""
+        totals = np.empty(len(self))
+        for rows, values, times in in_blocks(self):
+            for row, (y, t) in enumerate(zip(values, np.broadcast_to(times, values.shape))):
+                seen = ~np.isnan(y)
+                totals[rows.start + row] = (
+                    y[seen] @ trapezoid_weights(t[seen]) if seen.any() else np.nan
+                )
+        return totals
+
+    def plot(self, ax: Any = None, most: int = 200, **line_options: Any) -> Any:
+        """Draw up to `most` of the curves, evenly chosen, and return the axes."""
+        import matplotlib.pyplot as plt
+
+        ax = ax or plt.subplots(layout="constrained")[1]
+        style = {"color": "C0", "alpha": 0.35, "linewidth": 0.8} | line_options
+        shown = self[np.linspace(0, len(self) - 1, min(most, len(self))).astype(int)]
+        values, times = points_of(shown)
+        for y, t in zip(values, np.broadcast_to(times, values.shape)):
+            ax.plot(t[~np.isnan(y)], y[~np.isnan(y)], **style)
+        ax.set_xlabel(self.t_name, parse_math=False)
+        return ax
+
+
+def points_of(curves: Curves) -> tuple[Array, Array]:
+    """Values in memory, and their times: one grid, or a NaN-padded row for each curve."""
+    return np.asarray(curves._values, dtype=float), curves._times
+
+
+def in_blocks(curves: Curves, cost: int = 1) -> Iterator[tuple[slice, Array, Array]]:
+    """(rows, values, times), a block at a time; `cost` counts the temporaries for each value."""
+    n_rows, width = curves._values.shape
+    edges = [0]
+    for end in np.cumsum(getattr(curves._values, "chunks", [[n_rows]])[0]):
+        # Whole chunks, so that each is read once; several at a time, so that workers are busy.
+        if (end - edges[-1]) * width >= _DASK_BATCH_VALUES or end == n_rows:
+            edges.append(int(end))
+    for start, stop in zip(edges, edges[1:], strict=False):  # noqa: RUF007
+        batch = curves[start:stop]
+        batch._values = np.asarray(batch._values)
+        for rows in blocks(stop - start, width * cost):
+            yield slice(start + rows.start, start + rows.stop), *points_of(batch[rows])
+
+
+def survey(curves: Curves, name: str, index: pd.Index | None = None) -> pd.DataFrame:
+    """Each curve's count of points and their mean, after checking that it can be used."""
+    if index is None:
+        index = pd.RangeIndex(len(curves)) if curves.ids is None else curves.ids
+    counts, totals = np.empty(len(curves), dtype=int), np.empty(len(curves))
+    for rows, values, _ in in_blocks(curves):
+        counts[rows] = check_block(values, name, index[rows])
+        totals[rows] = np.nansum(values, axis=1)
+    return pd.DataFrame({"count": counts, "mean": totals / counts})
+
+
+def check_block(values: Array, name: str, index: pd.Index) -> Array:
+    """The number of points in each curve; an error for infinite or empty ones."""
+    if np.isfinite(values).all():
+        return np.full(len(values), values.shape[1])
+    if (infinite := np.isinf(values).any(axis=1)).any():
+        raise DataError(
+            f"'{name}' has infinite values in rows {listed(index[infinite])}. "
+            "Correct them, or mark them as missing."
+        )
+    counts = (~np.isnan(values)).sum(axis=1)
+    if (counts == 0).any():
+        raise DataError(
+            f"The curve '{name}' is empty in rows {listed(index[counts == 0])}. "
+            "Remove these rows, or pass missing='drop' to the model."
+        )
+    return counts
+
+
+def representative(curves: Curves, surveyed: pd.DataFrame, most: int = 2000) -> Curves:
+    """Up to `most` curves in memory, spread from the lowest to the highest whatever their order."""
+    if len(curves) > most:
+        order = np.argsort(surveyed["mean"].to_numpy(), kind="stable")
+        curves = curves[np.sort(order[((np.arange(most) + 0.5) * len(curves) / most).astype(int)])]
+    sample = copy.copy(curves)
+    sample._values = points_of(curves)[0]
+    return sample
+
+
+def working_grid(curves: Curves) -> Array:
+    """The curves' common grid, or an even one as fine as the finest curve."""
+    if curves._times.ndim == 1:
+        return curves._times
+    return np.linspace(*curves.domain, int(np.clip(curves._times.shape[1], 101, 2000)))
+
+
+def learn_smoother(
+    sample: Curves, derivative: int, k: int | None = None, smoothing: float | None = None
+) -> Smoother:
+    """A smoother whose `derivative` is itself a smooth, freely curving spline."""
+    values, times = points_of(sample)
+    degree, order = 3 + derivative, 2 + derivative
+    points = int(np.median((~np.isnan(values)).sum(axis=1)))
+    if derivative and points <= order:
+        raise DataError(f"Curves of {points} points are too short for derivative={derivative}.")
+    size = int(np.clip(points, degree + 4, 200)) if k is None else k
+    basis = Basis(
+        "bspline", *sample.domain, whole_number(size, "k", degree + 1, limits.BASIS_SIZE), degree
+    )
+    if smoothing is None:
+        return Smoother.learn(basis, order, values, times)
+    if not isinstance(smoothing, int | float) or not 0 <= smoothing < np.inf:
+        raise FormulaError(f"smoothing must be a number of at least 0, not {smoothing!r}.")
+    return Smoother(basis, order, max(float(smoothing), 1e-10))
+
+
+def _column(df: pd.DataFrame, name: str) -> pd.Series:
+    key = find_name(name, df.columns)
+    if key is not None:
+        return df[key]
+    if name in df.index.names:
+        return pd.Series(df.index.get_level_values(name), index=df.index)
+    raise DataError(f"There is no column '{name}'. {suggestion(name, offered_names(df.columns))}")
+
+
+def _by_headers(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[float] | None]:
+    for stem in [None, *offered_names(frame.columns)[:1]]:
+        names, grid = numbered_columns(stem, frame.columns)
+        if len(names) == frame.shape[1]:
+            return frame[names], grid
+    return frame, None
+
+
+def _frame_numbers(frame: pd.DataFrame) -> Array:
+    if all(dtype.kind in "iuf" for dtype in frame.dtypes):
+        return frame.to_numpy(dtype=float, na_value=np.nan)
+    return np.column_stack([as_numbers(column, name) for name, column in frame.items()])
+
+
+def _checked_values(values: Any) -> Any:
+    if np.ma.isMaskedArray(values):
+        values = values.astype(float).filled(np.nan)
+    if not hasattr(values, "dask"):
+        try:
+            values = np.asarray(values)
+            if values.dtype.kind not in "fc":
+                values = values.astype(float)
+        except (TypeError, ValueError):
+            raise DataError(
+                "Curves need a table of numbers with the same count in each row. "
+                "For curves with their own times use Curves.from_long."
+            ) from None
+    if values.dtype.kind == "c":
+        raise DataError("Curves must be real, not complex numbers.")
+    values = values[None] if values.ndim == 1 else values
+    if values.ndim != 2 or values.shape[1] < 2:
+        raise DataError(f"Curves need a row each and two or more points, not shape {values.shape}.")
+    return values
+
+
+def _checked_grid(grid: Any, n_points: int) -> tuple[Array, str]:
+    if grid is None:
+        return np.linspace(0, 1, n_points), ""
+    if np.ndim(grid) != 1 or len(grid) != n_points:
+        raise DataError(f"The grid has shape {np.shape(grid)}, but curves have {n_points} points.")
+    column = pd.Series(list(grid) if isinstance(grid, pd.Series) else grid)
+    if column.isna().any():
+        raise DataError("The grid has missing values.")
+    times, unit = as_times(column, "grid")
+    if len(np.unique(times)) < n_points:
+        repeated = times[pd.Index(times).duplicated()][0]
+        raise DataError(f"The grid has {repeated:g} twice. Curves.from_long averages repeats.")
+    return times, unit
+
+
+def _sorted_ids(columns: list[pd.Series], names: list[str]) -> tuple[Array, pd.Index]:
+    ranks = []
+    for column in columns:
+        labels = as_labels(column)
+        ranks.append(pd.Index(sorted(set(labels), key=label_order)).get_indexer(labels))
+    combined = np.ravel_multi_index(ranks, [rank.max() + 1 for rank in ranks])
+    _, first, codes = np.unique(combined, return_index=True, return_inverse=True)
+    levels = [pd.Index(column.iloc[first], name=name) for column, name in zip(columns, names)]
+    return codes, levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+
+
+def _laid_out(rows: Array, times: Array, values: Array) -> tuple[Array, Array]:
+    """Sorted points on one grid if most times are shared, or else each curve on its own."""
+    grid, counts = np.unique(times), np.bincount(rows)
+    if len(grid) < 2:
+        raise DataError("Curves need two or more distinct times.")
+    if len(grid) <= 2 * counts.max():
+        table = np.full((len(counts), len(grid)), np.nan)
+        table[rows, np.searchsorted(grid, times)] = values
+        return table, grid
+    columns = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+    table, own_times = np.full((2, len(counts), counts.max()), np.nan)
+    table[rows, columns], own_times[rows, columns] = values, times
+    return table, own_times

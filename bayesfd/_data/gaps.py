@@ -1,0 +1,53 @@
+"""Bringing curves with gaps, or on other times, onto one grid."""
+
+import numpy as np
+
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import DataError
+from bayesfd._data.curves import Curves
+
+_DOMAIN_SLACK = 0.1
+
+
+def interpolate(values: Array, times: Array, grid: Array, mean: Array) -> Array:
+    """Curves on `grid`. Across a gap, a curve's distance from `mean` changes linearly; past its
+    first or last point, that distance is held."""
+    on_grid = times.shape == grid.shape and np.allclose(times, grid, rtol=0, atol=1e-9 * np.ptp(grid))
+    todo = np.flatnonzero(np.isnan(values).any(axis=1)) if on_grid else np.arange(len(values))
+    if not len(todo):
+        return values
+    result = values.copy() if on_grid else np.empty((len(values), len(grid)))
+    each = np.broadcast_to(times, values.shape)
+    for row in todo:
+        seen = ~np.isnan(values[row])
+        at = each[row, seen]
+        result[row] = mean + np.interp(grid, at, values[row, seen] - np.interp(at, grid, mean))
+    return result
+
+
+def mean_curve(values: Array, times: Array, grid: Array) -> Array:
+    """The mean at each point of `grid`, over the curves that were observed around it."""
+    if times.ndim == 2:
+        seen = ~np.isnan(values)
+        values = np.array(
+            [np.interp(grid, t[s], y[s], np.nan, np.nan) for y, t, s in zip(values, times, seen)]
+        )
+    counts = (~np.isnan(values)).sum(axis=0)
+    known = counts > 0
+    return np.interp(grid, grid[known], np.nansum(values, axis=0)[known] / counts[known])
+
+
+def check_domain(curves: Curves, grid: Array, name: str, partial_allowed: bool) -> None:
+    """Refuse new curves whose times are not those of the training domain."""
+    lower, upper = curves.domain
+    slack = _DOMAIN_SLACK * (grid[-1] - grid[0])
+    beyond = lower < grid[0] - slack or upper > grid[-1] + slack
+    short = lower > grid[0] + slack or upper < grid[-1] - slack
+    # A bare array's default grid says nothing about where its points lie.
+    unplaced = (lower, upper) == (0, 1) and curves.ids is None
+    if beyond or (short and (unplaced or not partial_allowed)):
+        raise DataError(
+            f"The new curves '{name}' are on another domain: they run from {lower:g} to {upper:g}, "
+            f"and the training curves from {grid[0]:g} to {grid[-1]:g}. Give them times in the "
+            "same units, as in Curves(values, grid), with NaN where they were not observed."
+        )

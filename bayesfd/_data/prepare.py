@@ -1,0 +1,123 @@
+"""From raw curves to complete values on one grid, the same way in training and prediction."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import DataError
+from bayesfd._base.storage import stored
+from bayesfd._bases.smoother import Smoother
+from bayesfd._data.components import Components
+from bayesfd._data.curves import (
+    check_block,
+    in_blocks,
+    learn_smoother,
+    points_of,
+    representative,
+    survey,
+    working_grid,
+)
+from bayesfd._data.gaps import check_domain, interpolate, mean_curve
+from bayesfd._data.reduced_rank import ReducedRank
+from bayesfd._data.table import Table
+
+_DENSE_POINTS = 50
+_DENSE_SHARE = 0.75
+
+
+@stored("preparation")
+@dataclass(frozen=True)
+class Preparation:
+    """Sparse curves are reconstructed by FPCA; dense ones are interpolated, or smoothed when a
+    derivative is wanted."""
+
+    variable: str
+    t_name: str
+    grid: Array
+    mean: Array
+    derivative: int
+    smoother: Smoother | None
+    sparse_model: ReducedRank | None
+
+    @classmethod
+    def learn(cls, table: Table, variable: str, derivative: int = 0) -> tuple[Preparation, Array]:
+        """The preparation, and a representative sample of the prepared curves."""
+        curves = table.curves(variable)
+        surveyed = survey(curves, variable, table.index)
+        sample, grid = representative(curves, surveyed), working_grid(curves)
+        values, times = points_of(sample)
+        counts = surveyed["count"].to_numpy()
+        is_sparse = np.median(counts) < min(_DENSE_POINTS, _DENSE_SHARE * len(grid))
+        sparse_model = smoother = None
+        if is_sparse:
+            if derivative > 2:
+                raise DataError(f"'{variable}' is too sparse for derivative={derivative}.")
+            sparse_model = Components.learn(sample).model
+            mean = sparse_model.curves(np.zeros((1, 0)), grid)[0]
+        else:
+            mean = mean_curve(values, times, grid)
+            smoother = learn_smoother(sample, derivative) if derivative else None
+        self = cls(variable, curves.t_name, grid, mean, derivative, smoother, sparse_model)
+        self._note_filling(table, counts, times.ndim == 2)
+        prepared = self._complete(values, times)
+        size = np.nanmax(np.abs(values)) / np.ptp(grid) ** derivative
+        if not np.ptp(prepared, axis=0).max() > (1e-8 if derivative else 1e-13) * size:
+            raise DataError(f"'{self.label}' is the same in every row, so it can explain nothing.")
+        return self, prepared
+
+    @property
+    def label(self) -> str:
+        ordinal = ("", "1st", "2nd", "3rd", "4th")[self.derivative]
+        return f"{self.variable}, {ordinal} derivative" if self.derivative else self.variable
+
+    def blocks(self, table: Table) -> Iterator[tuple[slice, Array]]:
+        """(rows, prepared values), a block at a time."""
+        curves = table.curves(self.variable)
+        if not table.training:
+            check_domain(curves, self.grid, self.variable, self.sparse_model is not None)
+        counts, own_times = np.empty(len(curves), dtype=int), False
+        for rows, values, times in in_blocks(curves):
+            counts[rows] = check_block(values, self.variable, table.index[rows])
+            own_times = times.shape != self.grid.shape
+            yield rows, self._complete(values, times)
+        if not table.training and not own_times:
+            self._note_filling(table, counts, own_times)
+
+    def training_blocks(self, table: Table, sample: Array) -> Iterator[tuple[slice, Array]]:
+        """`blocks`, without doing the work again if `learn`'s sample was all of the curves."""
+        if len(sample) == len(table):
+            return iter([(slice(0, len(table)), sample)])
+        return self.blocks(table)
+
+    def apply(self, table: Table) -> Array:
+        return np.vstack([values for _, values in self.blocks(table)])
+
+    def _complete(self, values: Array, times: Array) -> Array:
+        if self.sparse_model is not None:
+            scores, _ = self.sparse_model.condition(self.sparse_model.moments(values, times))
+            return self.sparse_model.curves(scores, self.grid, self.derivative)
+        if self.smoother is None:
+            return interpolate(values, times, self.grid, self.mean)
+        design = self.smoother.basis(self.grid, self.derivative)
+        return self.smoother.coefficients(values, times) @ design.T
+
+    def _note_filling(self, table: Table, counts: Array, own_times: bool) -> None:
+        name, lacking = self.variable, len(self.grid) - counts
+        how = "smoothing" if self.smoother else "interpolation around the mean curve"
+        if self.sparse_model is not None and table.training:
+            table.note(
+                f"'{name}' is sparse (median {np.median(counts):g} points a curve), so its curves "
+                "were reconstructed by FPCA. Bands take the reconstructions as known."
+            )
+        elif own_times:
+            table.note(f"The curves of '{name}' were put on one grid by {how}.", loud=False)
+        elif lacking.any() and self.sparse_model is None:
+            share = lacking.sum() / (len(counts) * len(self.grid))
+            table.note(
+                f"Gaps in '{name}' were filled by {how}: {lacking.sum()} values ({share:.2%}) in "
+                f"{(lacking > 0).sum()} of {len(counts)} curves, at most {lacking.max()} in one."
+            )

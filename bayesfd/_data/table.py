@@ -1,0 +1,316 @@
+"""The user's data, whatever its container, as named columns and curves on one set of rows."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import DataError, listed, one_of, suggestion, warn
+from bayesfd._base.storage import stored
+from bayesfd._data.columns import as_labels, as_numbers, as_series, is_missing, mixed_units_note
+from bayesfd._data.curves import Curves, in_blocks
+from bayesfd._data.names import find_name, numbered_columns, offered_names
+
+
+@stored("rows")
+@dataclass(frozen=True)
+class RowRecord:
+    """Which of the user's rows a model holds, and what was noticed about them."""
+
+    index: pd.Index
+    dropped: pd.Index
+    notes: list[str]
+
+
+class Table:
+    """Scalars and curves, with the curves matched to the scalars' rows when first asked for."""
+
+    def __init__(self, data: Any, training: bool = True) -> None:
+        self.training = training
+        self.notes: list[str] = []
+        self._matched: dict[str, Curves] = {}
+        self.frame, self._curves = _split(data)
+        self.dropped = self.frame.index[:0]
+        if len(self.frame) == 0:
+            raise DataError("The data have no rows.")
+
+    @property
+    def index(self) -> pd.Index:
+        return self.frame.index
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def record(self) -> RowRecord:
+        return RowRecord(self.index, self.dropped, list(self.notes))
+
+    def note(self, message: str | None, loud: bool = True) -> None:
+        if message and message not in self.notes:
+            self.notes.append(message)
+            if loud:
+                warn(message)
+
+    def has_column(self, name: str) -> bool:
+        return find_name(name, self.frame.columns) is not None or name in self.index.names
+
+    def has_curves(self, name: str) -> bool:
+        if find_name(name, self._curves) is not None:
+            return True
+        if self.has_column(name):
+            return False
+        return len(numbered_columns(name, self.frame.columns)[0]) > 1 or self._means_bare(name)
+
+    def _means_bare(self, name: str) -> bool:
+        """Bare numeric headers have no stem, so one name that is no near miss may mean them."""
+        if len(numbered_columns(None, self.frame.columns)[0]) < 3:
+            return False
+        taken = self._matched.get("")
+        is_free = taken is None or taken is self._matched.get(name)
+        return is_free and not suggestion(name, self._names()).startswith("Did you mean")
+
+    def _names(self) -> list[str]:
+        return [*map(str, self._curves), *offered_names(self.frame.columns)]
+
+    def unknown(self, name: str) -> DataError:
+        return DataError(f"The data have no '{name}'. {suggestion(name, self._names())}")
+
+    def column(self, name: str) -> pd.Series:
+        key = find_name(name, self.frame.columns)
+        if key is not None:
+            return self.frame[key]
+        if name in self.index.names:
+            return pd.Series(self.index.get_level_values(name), index=self.index)
+        if self.has_curves(name) and not self._means_bare(name):
+            raise DataError(
+                f"'{name}' is a set of curves, where one value for each row is needed. "
+                f"In a formula, write lf({name}) or af({name})."
+            )
+        raise self.unknown(name)
+
+    def complete_column(self, name: str) -> pd.Series:
+        column = self.column(name)
+        if (missing := is_missing(column)).any():
+            remedy = ", or pass missing='drop' to leave these rows out" if self.training else ""
+            raise DataError(
+                f"'{name}' is missing in {missing.sum()} of {len(self)} rows "
+                f"({listed(self.index[missing])}). Fill it in{remedy}."
+            )
+        return column
+
+    def numbers(self, name: str) -> Array:
+        values = as_numbers(self.complete_column(name), name)
+        if self.training:
+            self.note(mixed_units_note(values, name))
+        return values
+
+    def labels(self, name: str) -> Array:
+        return as_labels(self.complete_column(name))
+
+    def curves(self, name: str) -> Curves:
+        if name not in self._matched:
+            curves, positions = self._locate(name)
+            if positions is not None:
+                if (positions < 0).any():
+                    absent = self._keys(curves, name)[positions < 0].unique()
+                    remedy = ", or pass missing='drop' to leave them out" if self.training else ""
+                    raise DataError(f"'{name}' has no curve for ids {listed(absent)}. Add them{remedy}.")
+                if len(positions) != len(curves) or (positions != np.arange(len(curves))).any():
+                    curves = curves[positions]
+            self._matched[name] = curves
+        return self._matched[name]
+
+    def _locate(self, name: str) -> tuple[Curves, Array | None]:
+        """The curves, and each row's position among them (−1 for none) if they have ids."""
+        key = find_name(name, self._curves)
+        if key is None:
+            if self.has_column(name):
+                raise DataError(f"'{name}' is a single column, where a set of curves is needed.")
+            if not self.has_curves(name):
+                raise self.unknown(name)
+            if numbered_columns(name, self.frame.columns)[0]:
+                return Curves.from_wide(self.frame, name), None
+            self.note(f"'{name}' was taken to be the columns with numbers as headers.", loud=False)
+            self._matched[""] = self._matched[name] = Curves.from_wide(self.frame)
+            return self._matched[name], None
+        curves = self._curves[key]
+        if curves.ids is None:
+            return curves, None
+        own, wanted = _label_index(curves.ids), self._keys(curves, name)
+        if own.equals(wanted):
+            return curves, None
+        if own.has_duplicates:
+            raise DataError(
+                f"'{name}' has several curves for ids {listed(own[own.duplicated()].unique())}, "
+                "so they cannot be matched to rows. Give each curve its own id."
+            )
+        unused = own.difference(wanted)
+        if len(unused) and self.training and not len(self.dropped):
+            self.note(f"The curves of '{name}' with ids {listed(unused)} match no row: not used.")
+        return curves, own.get_indexer(wanted)
+
+    def _keys(self, curves: Curves, name: str) -> pd.Index:
+        assert curves.ids is not None
+        names = [str(level) for level in curves.ids.names]
+        if all(self.has_column(level) for level in names):
+            return _label_index(pd.MultiIndex.from_arrays([self.column(n) for n in names]))
+        index, own = _label_index(self.index), _label_index(curves.ids)
+        # Row numbers are no ids, though they may overlap with them by chance.
+        if self.index.dtype.kind in "iu" and self.index.name is None:
+            usable = set(index) == set(own) or (
+                not isinstance(self.index, pd.RangeIndex) and index.isin(own).all()
+            )
+        else:
+            usable = index.nlevels == own.nlevels and index.isin(own).any()
+        if not usable:
+            raise DataError(
+                f"The curves '{name}' have ids, but the other data have no column {listed(names)} "
+                "to match them by. Add it: curves with ids are never matched by position."
+            )
+        return index
+
+    def complete(self, missing: str, columns: Iterable[str], curves: Iterable[str]) -> Table:
+        """This table; with missing='drop', only the rows that have all that is named."""
+        if one_of(missing, ("error", "drop"), "value of missing") == "error":
+            return self
+        lacking = {name: is_missing(self.column(name)) for name in columns}
+        for name in curves:
+            found, positions = self._locate(name)
+            empty = np.concatenate([np.isnan(v).all(axis=1) for _, v, _ in in_blocks(found)])
+            lacking[name] = empty if positions is None else (positions < 0) | empty[positions]
+        drop = np.any([np.zeros(len(self), bool), *lacking.values()], axis=0)
+        causes = listed(name for name, rows in lacking.items() if rows.any())
+        if drop.all():
+            raise DataError(f"Every row lacks one of {causes}, so none is left.")
+        if not drop.any():
+            return self
+        kept = self.take(np.flatnonzero(~drop))
+        kept.dropped = self.index[drop]
+        kept.note(f"{drop.sum()} rows were dropped for lacking {causes}.", loud=False)
+        return kept
+
+    def take(self, positions: Array) -> Table:
+        subset = copy.copy(self)
+        subset.frame, subset._matched, subset.notes = self.frame.iloc[positions], {}, [*self.notes]
+        subset._curves = {}
+        for name, curves in self._curves.items():
+            in_step = curves.ids is None or (
+                len(curves) == len(self) and (curves.ids.equals(self.index) or curves.ids.has_duplicates)
+            )
+            subset._curves[name] = curves[positions] if in_step else curves
+        return subset
+
+
+def as_table(data: Any, training: bool) -> Table:
+    return data if isinstance(data, Table) else Table(data, training)
+
+
+def as_curves(value: Any) -> Curves:
+    if isinstance(value, Curves):
+        return value
+    return Curves.from_skfda(value) if hasattr(value, "dim_codomain") else Curves(value)
+
+
+def _label_index(index: pd.Index) -> pd.Index:
+    levels = [as_labels(index.get_level_values(level)) for level in range(index.nlevels)]
+    return pd.Index(levels[0]) if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+
+
+def _split(data: Any) -> tuple[pd.DataFrame, dict[str, Curves]]:
+    if isinstance(data, pd.Series):  # one row
+        data = data.to_frame().T.infer_objects()
+    if isinstance(data, pd.DataFrame):
+        return data, {}
+    if hasattr(data, "data_vars"):
+        return _split_dataset(data)
+    if not isinstance(data, Mapping):
+        hint = " Read a file with bfd.read_table." if isinstance(data, str | os.PathLike) else ""
+        raise DataError(
+            f"Data must be a DataFrame, a dict or an xarray.Dataset, not {type(data).__name__}.{hint}"
+        )
+    curves, columns = {}, {}
+    for name, value in data.items():
+        if _holds_curves(value):
+            curves[name] = as_curves(value)
+        elif hasattr(value, "dims") and value.ndim == 1:
+            columns[name] = value.to_series() if value.indexes else value.values
+        else:
+            columns[name] = [value] if np.ndim(value) == 0 else value
+    frame = _aligned(columns) if columns else _frame_for(curves)
+    for name, each in curves.items():
+        if each.ids is None and len(each) != len(frame):
+            raise DataError(f"'{name}' has {len(each)} curves, but the data have {len(frame)} rows.")
+        if isinstance(data[name], pd.DataFrame) and _is_shuffle(data[name].index, frame.index):
+            curves[name] = each[data[name].index.get_indexer(frame.index)]
+    return frame, curves
+
+
+def _holds_curves(value: Any) -> bool:
+    if isinstance(value, Curves) or hasattr(value, "dim_codomain"):
+        return True
+    if isinstance(value, list | tuple):
+        return len(value) > 0 and np.ndim(value[0]) > 0
+    return np.ndim(value) > 1 and np.shape(value)[1:] != (1,)
+
+
+def _is_shuffle(index: pd.Index, reference: pd.Index) -> bool:
+    return bool(
+        not index.equals(reference)
+        and index.is_unique
+        and len(index) == len(reference)
+        and reference.isin(index).all()
+    )
+
+
+def _aligned(columns: dict[Any, Any]) -> pd.DataFrame:
+    """Series line up by their index, and plain arrays with the first of them."""
+    given = [column for column in columns.values() if isinstance(column, pd.Series)]
+    index = given[0].index if given else pd.RangeIndex(len(next(iter(columns.values()))))
+    aligned = {}
+    for name, column in columns.items():
+        if isinstance(column, pd.Series) and not column.index.equals(index):
+            if not _is_shuffle(column.index, index):
+                odd = listed(column.index.symmetric_difference(index, sort=False))
+                raise DataError(f"The index of '{name}' does not match the other data's: {odd}.")
+            column = column.reindex(index)
+        column = as_series(np.ravel(column) if np.ndim(column) == 2 else column, name)
+        if len(column) != len(index):
+            raise DataError(f"'{name}' has {len(column)} values, but others have {len(index)}.")
+        aligned[name] = column.array
+    return pd.DataFrame(aligned, index=index)
+
+
+def _frame_for(curves: dict[str, Curves]) -> pd.DataFrame:
+    if not curves:
+        return pd.DataFrame()
+    first = next((c for c in curves.values() if c.ids is not None), next(iter(curves.values())))
+    return pd.DataFrame(index=pd.RangeIndex(len(first)) if first.ids is None else first.ids)
+
+
+def _split_dataset(data: Any) -> tuple[pd.DataFrame, dict[str, Curves]]:
+    arrays = list(data.data_vars.values())
+    if not arrays:
+        return pd.DataFrame(), {}
+    # The rows are the dimension that most variables lie along; in a tie, the first.
+    dims = [dim for array in arrays for dim in array.dims]
+    row_dim = max(dims, key=dims.count, default=None)
+    if row_dim is None:
+        raise DataError("The Dataset has no dimension for its rows. Select with a list: sel(id=[7]).")
+    index = data.indexes.get(row_dim, pd.RangeIndex(data.sizes[row_dim]))
+    columns = {
+        name: variable.values
+        for name, variable in data.variables.items()
+        if variable.dims == (row_dim,) and name != row_dim
+    }
+    curves = {
+        name: Curves(array.transpose(row_dim, ...).drop_vars(row_dim, errors="ignore"))
+        for name, array in data.data_vars.items()
+        if array.ndim == 2 and row_dim in array.dims
+    }
+    return pd.DataFrame(columns, index=index), curves

@@ -1,0 +1,310 @@
+"""The result of fitting any model."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesfd._base import compat
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import DataError, FitWarning, FormulaError, suggestion, warn, whole_number
+from bayesfd._base.files import PathLike, replacing
+from bayesfd._base.parallel import one_blas_thread
+from bayesfd._data.columns import as_labels, as_series, is_missing
+from bayesfd._data.table import Table
+from bayesfd._posterior import bands, export, loo, netcdf
+from bayesfd._posterior.diagnose import Diagnosis, pareto_finding, quick_findings
+from bayesfd._posterior.evidence import Evidence, weigh
+from bayesfd._posterior.posterior import Posterior
+from bayesfd._posterior.predict import summarise
+from bayesfd._posterior.summary import summary_table
+from bayesfd._report import html, text
+from bayesfd._terms.results import Finding
+
+_MAX_REFITS = 40
+
+
+class Fit:
+    """A fitted model, from `model.fit()` or `bfd.load`.
+
+    Attributes
+    ----------
+    model
+        The model that was fitted. It can be printed, built and fitted again.
+    """
+
+    def __init__(self, model: Any, posterior: Posterior) -> None:
+        self.model = model
+        self._posterior, self._description = posterior, posterior.description
+        self._tests: dict[tuple[str, str], Evidence] = {}
+        self._loo: tuple[int, Any] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "idata"} | {"_loo": None}
+
+    @cached_property
+    def idata(self) -> Any:
+        """ArviZ's container: InferenceData or DataTree, by ArviZ's version."""
+        return compat.container(export.groups(self._posterior))
+
+    @property
+    def random_seed(self) -> int:
+        """The seed that reproduces this fit, whether it was given or drawn."""
+        return self._posterior.seed
+
+    @property
+    def rows(self) -> pd.Index:
+        """The index of the rows that were used."""
+        return self._description.rows.index
+
+    @property
+    def dropped(self) -> pd.Index:
+        """The index of the rows that missing="drop" left out."""
+        return self._description.rows.dropped
+
+    @property
+    def notes(self) -> list[str]:
+        """What was noticed or done to the training data, such as filling gaps."""
+        return list(self._description.rows.notes)
+
+    @property
+    def functions(self) -> list[str]:
+        """The names that `draws`, `band` and `plot` take."""
+        return list(self._posterior.functions)
+
+    @property
+    def smoothing(self) -> dict[str, Any]:
+        """Each term's λ at the mode, as its option `smoothing` would take it."""
+        by_term: dict[str, list[float]] = {}
+        for (term, _), value in self._description.smoothing_at(self._posterior.draws).items():
+            by_term.setdefault(term, []).append(value)
+        return {term: tuple(v) if len(v) > 1 else v[0] for term, v in by_term.items()}
+
+    @cached_property
+    def _findings(self) -> list[Finding]:
+        return quick_findings(self._posterior)
+
+    @property
+    def _problems(self) -> list[Finding]:
+        return Diagnosis(self._findings).problems
+
+    def _warn_if_bad(self) -> None:
+        if self._problems:
+            warn("Do not trust this fit as it stands. " + " ".join(map(str, self._problems)), FitWarning)
+
+    def summary(self, prob: float = 0.95, *, interval: str = "eti") -> pd.DataFrame:
+        """A row for each parameter: `estimate`, `sd`, `lower` and `upper`.
+
+        The estimate is the posterior mean, or the mode for method="map". `interval` is "eti"
+        (equal-tailed) or "hdi". NUTS adds `r_hat`, `ess_bulk` and `ess_tail`; GFERA adds the
+        `p_value` of each set beside its loading; a fit with problems adds `warning`.
+        """
+        tests = {row: self.test(name) for row, name in self._description.tested_rows().items()}
+        return summary_table(self._posterior, prob, interval, tests, self._problems)
+
+    def draws(self, name: str, at: Any = None, *, derivative: Any = 0) -> xr.DataArray:
+        """Draws of a function, (chain, draw, t), or of a surface, (chain, draw, x, t).
+
+        `name` may also be a parameter, such as "sigma", "path[a->b]" or "effect[id]".
+        `at` and `derivative` are as for `band`.
+        """
+        posterior = self._posterior
+        if posterior.has_function(name):
+            return bands.function_draws(posterior, posterior.function(name), at, derivative).rename(name)
+        for quantity in posterior.quantities:
+            if name == quantity.name or name in quantity.rows:
+                array = export.quantity_array(posterior, quantity).rename(name)
+                return array if name == quantity.name else array[:, :, quantity.rows.index(name)]
+        known = [*posterior.functions, *(row for q in posterior.quantities for row in (q.rows if q.summarised else [q.name]))]
+        raise FormulaError(f"The fit has no '{name}'. {suggestion(name, known)}")
+
+    def band(
+        self,
+        name: str,
+        prob: float = 0.95,
+        kind: str = "pointwise",
+        at: Any = None,
+        derivative: Any = 0,
+        *,
+        interval: str = "eti",
+    ) -> xr.Dataset:
+        """A function's `estimate`, `lower`, `upper` and `sd`, in the user's units.
+
+        Parameters
+        ----------
+        kind
+            "pointwise", or "simultaneous" to hold the whole function, over the points asked
+            for, with probability `prob`.
+        at
+            {"t": …, "x": …}. A single number takes a slice of a surface.
+        derivative
+            0, 1 or 2. For a surface it is along x, unless given as {"t": 1}.
+        interval
+            "eti" (equal-tailed) or "hdi".
+
+        A surface's band also has `supported`, which is False where there are no data.
+        """
+        function = self._posterior.function(name)
+        return bands.band(self._posterior, function, prob, kind, at, derivative, interval)
+
+    def regions(
+        self, name: str, prob: float = 0.95, kind: str = "simultaneous", at: Any = None, derivative: Any = 0
+    ) -> pd.DataFrame:
+        """The stretches where `band` excludes zero: `start`, `end`, `sign`, `peak_at`, `peak`.
+
+        The default band is simultaneous, because a pointwise one excludes zero somewhere by chance.
+        """
+        return bands.regions(self.band(name, prob, kind, at, derivative))
+
+    def contrast(
+        self, name: str, first: Any, second: Any, prob: float = 0.95, kind: str = "pointwise", at: Any = None
+    ) -> xr.Dataset:
+        """A band for how much more one subject's curve adds to the linear predictor than
+        another's, at each t. `first` and `second` are data of one row each, as for `predict`."""
+        pair = []
+        for subject in (first, second):
+            table = Table(subject, training=False)
+            if len(table) != 1:
+                raise DataError(f"A contrast is between two single rows, not {len(table)} rows.")
+            key = self._posterior.function_name(name)
+            pair += self._description.contributions(self._posterior.draws, key, table)
+        function = bands.difference(pair[0], pair[1], f"contrast in {name}")
+        return bands.band(self._posterior, function, prob, kind, at)
+
+    def predict(self, new: Any = None, kind: str = "mean", prob: float = 0.95) -> pd.DataFrame:
+        """`estimate`, `lower` and `upper` for each row of `new`, or of the training data.
+
+        `kind` is "mean" (for binary and binomial responses, the probability), "link", or
+        "response", whose interval includes the noise. With several responses or components,
+        `result["estimate"]` has a column for each.
+        """
+        table = None if new is None else Table(new, training=False)
+        return summarise(self._posterior, self._description.forecast(self._posterior.draws, table), kind, prob)
+
+    def scores(self, new: Any = None, prob: float = 0.95) -> pd.DataFrame:
+        """Component scores of GFERA or FGSCA, for new subjects or the training ones.
+
+        `result["estimate"]`, `["lower"]` and `["upper"]` each have a column for each component.
+        """
+        table = None if new is None else Table(new, training=False)
+        return summarise(self._posterior, self._description.scores(self._posterior.draws, table), "mean", prob)
+
+    def test(self, name: str, null: str = "zero") -> Evidence:
+        """The evidence that a term matters or, with null="linear", that it is not linear in x."""
+        if (name, null) not in self._tests:
+            with one_blas_thread():
+                self._tests[name, null] = weigh(self._description, name, null)
+        return self._tests[name, null]
+
+    def loo(self, group: Any = None, *, max_refits: int = _MAX_REFITS, executor: Any = None) -> Any:
+        """ArviZ's LOO result, with `elpd`, `se`, `p`, `elpd_i` and `pareto_k`.
+
+        Points with a high Pareto k are integrated or refitted, up to `max_refits` times, on
+        `executor` if one is given. `group`, a column's name or a label for each row, leaves out
+        one whole group at a time.
+        """
+        max_refits = whole_number(max_refits, "max_refits", 0)
+        if group is None and self._loo and self._loo[0] == max_refits:
+            return self._loo[1]
+        codes = None if group is None else self._codes(group)
+        with one_blas_thread():
+            result = loo.leave_out(self._posterior, codes, max_refits, executor)
+        if group is None:
+            self._loo = max_refits, result
+        return result
+
+    def kfold(self, folds: Any = 10, group: Any = None, *, random_seed: int = 0, executor: Any = None) -> Any:
+        """K-fold cross-validation by refitting, as ArviZ's LOO result.
+
+        `folds` is their number, or each row's fold. With `group`, as for `loo`, a group's rows
+        share a fold. The seed sets the folds alone, so that fits get the same ones by default.
+        """
+        if np.ndim(folds):
+            assignment = self._codes(folds)
+        else:
+            codes = np.arange(len(self.rows)) if group is None else self._codes(group)
+            assignment = loo.random_folds(whole_number(folds, "folds", 2), codes, random_seed)
+        return loo.k_fold(self._posterior, assignment, executor)
+
+    def _codes(self, group: Any) -> Array:
+        if isinstance(group, str):
+            codes = self._description.group_codes(group)
+            group = self.model._training_column(group) if codes is None else codes
+        column = as_series(group, "group")
+        if isinstance(group, pd.Series) and group.index.is_unique and self.rows.isin(group.index).all():
+            column = group.loc[self.rows]
+        if len(column) != len(self.rows) or is_missing(column).any():
+            raise DataError(f"Groups or folds need a label for each of the {len(self.rows)} rows used.")
+        codes = pd.factorize(as_labels(column))[0]
+        if codes.max() == 0:
+            raise DataError("Cross-validation needs at least two groups or folds.")
+        return codes
+
+    def _usable_loo(self) -> Any:
+        draws = self._posterior.draws
+        if not self._description.has_likelihood or (draws.kind == "nuts" and draws.count < 100):
+            return None
+        return self._loo[1] if self._loo else self.loo()
+
+    def diagnose(self, loo: bool = True) -> Diagnosis:
+        """R-hat, ESS, divergences, basis size and Pareto k, in words, with what to do.
+
+        `loo=False` skips Pareto k, the one check that takes time.
+        """
+        result = self._usable_loo() if loo else None
+        return Diagnosis(self._findings + ([] if result is None else [pareto_finding(result)]))
+
+    def plot(
+        self,
+        name: str | None = None,
+        kind: str | None = None,
+        ax: Any = None,
+        *,
+        prob: float = 0.95,
+        at: Any = None,
+        derivative: Any = 0,
+        subjects: Any = True,
+    ) -> Any:
+        """Draw a function, or all of them, and return the axes (an array if there are several).
+
+        Parameters
+        ----------
+        kind
+            For a function: "band" (both bands, or one with "pointwise" or "simultaneous"),
+            "surface", "z" (estimate over sd), "slices" (at `at`) or "curvature" (the second
+            derivative). For a response: "ppc", "loo_pit" or "roc". For components: "diagram", or
+            "component" (the mean curve ± 2 sd).
+        subjects
+            The curves to draw over a surface: True for some of the training curves, False for
+            none, or data as for `predict`.
+        """
+        from bayesfd._plots.choose import plot
+
+        options = {"prob": prob, "at": at, "derivative": derivative, "subjects": subjects}
+        return plot(self._posterior, lambda: self.summary(prob), name, kind, ax, **options)
+
+    def report(self, path: PathLike, prob: float = 0.95) -> None:
+        """Write one self-contained HTML file: model, priors, diagnostics, tables and plots."""
+        tests = []
+        for name in self._description.testable():
+            for null in ("zero", "linear"):
+                with suppress(FormulaError):  # not every null applies to every term
+                    tests.append(self.test(name, null))
+        with replacing(path) as scratch:
+            parts = self.summary(prob), self.diagnose(), self._usable_loo(), tests
+            scratch.write_text(html.report_html(self._posterior, *parts, self.plot), encoding="utf-8")
+
+    def save(self, path: PathLike) -> None:
+        """Write one NetCDF file, for `bfd.load` or ArviZ. An earlier file is replaced only whole."""
+        netcdf.write(self._posterior, path)
+
+    def __repr__(self) -> str:
+        return text.fit_text(self._posterior, self.summary(), self._problems)
+
+    def _repr_html_(self) -> str:
+        return html.fit_html(self._posterior, self.summary(), self._problems)

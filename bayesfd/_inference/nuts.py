@@ -1,0 +1,141 @@
+"""NUTS, by nutpie, on the whitened posterior. Nothing is compiled."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesfd._base import compat
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import DataError
+from bayesfd._base.parallel import child_seeds
+from bayesfd._inference.laplace import Mode
+from bayesfd._inference.problem import Draws, Problem
+from bayesfd._inference.whitening import Whitened
+
+# nutpie's names for what ArviZ calls these.
+_STATS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "lp": "logp",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "tree_depth": "depth",
+    "acceptance_rate": "mean_tree_accept",
+    "reached_max_treedepth": "maxdepth_reached",
+}
+# Chains share Python's lock, so threads pay only when most time is spent in large products.
+_THREADED_WORK = 1_000_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str = "sample"
+    draws: int = 1000
+    chains: int = 4
+    seed: int = 0
+    tune: int | None = None
+    target_accept: float | None = None
+    progressbar: bool = False
+    executor: Any = None
+
+
+def sample(problem: Problem, mode: Mode, settings: Settings) -> Draws:
+    """Unless the user set `target_accept`, divergences lead to another run with smaller steps."""
+    target = Whitened(problem, mode)
+    is_linear = problem.likelihood.is_linear
+    ladder = [0.8, 0.95, 0.99] if is_linear else [0.9, 0.98]
+    tune = settings.tune or (200 if is_linear else 400)
+    for accept in ladder if settings.target_accept is None else [settings.target_accept]:
+        positions, stats = _run(target, settings, tune, accept)
+        if not stats["diverging"].any():
+            break
+    theta, rho = target.expand(positions, np.random.default_rng(settings.seed))
+    return Draws(
+        np.vstack([mode.at.theta, theta]),
+        np.vstack([mode.at.rho, rho]),
+        settings.chains,
+        "nuts",
+        stats,
+        {"tune": tune, "target_accept": accept},
+        mode.freedom,
+    )
+
+
+def _run(target: Whitened, settings: Settings, tune: int, accept: float) -> tuple[Array, dict[str, Array]]:
+    compat.arviz()  # which nutpie imports, with a notice that is not for our users
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    failures: list[BaseException] = []
+
+    def log_density(position: Array) -> tuple[float, Array]:
+        try:
+            return target(position)
+        except BaseException as error:  # raising here would hang the sampler
+            failures.append(error)
+            return -math.inf, np.zeros(target.size)
+
+    # Half of the chains start at rival modes, if there are any, so that R-hat can tell.
+    rivals, turn = target.mode.rivals, itertools.count()
+
+    def start(seed: int) -> Array:
+        rng, number = np.random.default_rng(seed), next(turn)
+        centre = np.zeros(target.size)
+        if rivals and number % 2:
+            centre = target.position_of(rivals[number // 2 % len(rivals)])
+        for spread in (1.0, 0.5, 0.1, 0.01):
+            position = centre + spread * rng.uniform(-2, 2, target.size)
+            if log_density(position)[0] > log_density(centre)[0] - 4 * target.size - 20:
+                break
+        return position
+
+    model = from_pyfunc(
+        target.size,
+        lambda: log_density,
+        lambda *_: lambda position: {"position": position.copy()},
+        [np.dtype("float64")],
+        [(target.size,)],
+        ["position"],
+        make_initial_point_fn=start,
+    )
+    work = target.problem.likelihood.n_rows * target.mode.at.factor.size
+    threaded = work > _THREADED_WORK and not target.collapsed and not rivals
+    sampler = nutpie.sample(
+        model,
+        draws=settings.draws,
+        tune=tune,
+        chains=settings.chains,
+        cores=min(settings.chains, os.cpu_count() or 1) if threaded else 1,
+        seed=child_seeds(settings.seed, 1)[0],
+        target_accept=accept,
+        progress_bar=settings.progressbar,
+        return_raw_trace=True,
+        blocking=False,  # a blocking call would take Ctrl-C for "return what you have"
+    )
+    try:
+        trace = sampler.wait()
+    except RuntimeError as error:
+        raise failures[0] if failures else DataError(f"Sampling failed: {error}") from error
+    except BaseException:
+        sampler.cancel()
+        raise
+    if failures:
+        raise failures[0]
+    return _unpack(trace, settings.draws, target.size)
+
+
+def _unpack(trace: Any, draws: int, size: int) -> tuple[Array, dict[str, Array]]:
+    import pyarrow
+
+    values, stats = ([pyarrow.record_batch(b) for b in part] for part in trace.get_arrow_trace())
+    positions = [chain["position"].flatten().to_numpy().reshape(-1, size)[-draws:] for chain in values]
+    return np.vstack(positions), {
+        ours: np.array([chain[theirs].to_numpy(zero_copy_only=False)[-draws:] for chain in stats])
+        for ours, theirs in _STATS.items()
+    }

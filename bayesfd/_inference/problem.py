@@ -1,0 +1,93 @@
+"""What inference needs of a model: a likelihood, and a Gaussian prior on its coefficients."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from bayesfd._base.arrays import Array
+from bayesfd._base.storage import stored
+from bayesfd._inference.factor import Curvature
+from bayesfd._terms.gaussian_prior import GaussianPrior
+
+
+class Likelihood:
+    """A log-likelihood of coefficients `theta` and log scales `aux`, summed over independent rows."""
+
+    # Whether it is linear regression with normal errors, whose coefficients integrate out.
+    is_normal = False
+    # Whether each row depends on theta through one linear predictor.
+    is_linear: ClassVar[bool] = False
+
+    def __init__(self, n_rows: int) -> None:
+        self.n_rows = n_rows
+        self.keep: Array | None = None  # the rows that count, if not all
+
+    def without(self, rows: Array) -> Likelihood:
+        other = copy.copy(self)
+        other.keep = np.ones(self.n_rows, bool) if self.keep is None else self.keep.copy()
+        other.keep[rows] = False
+        return other
+
+    def masked(self, values: Array) -> Array:
+        """Values by row, along the last axis, with zeros for the rows left out."""
+        return values if self.keep is None else np.where(self.keep, values, 0.0)
+
+    def evaluate(self, theta: Array, aux: Array) -> tuple[float, Array, Array]:
+        """The value, up to a constant, and its gradients by theta and by aux."""
+        raise NotImplementedError
+
+    def curvature(self, theta: Array, aux: Array) -> Curvature:
+        """The Fisher information about theta."""
+        raise NotImplementedError
+
+    def pointwise(self, theta: Array, aux: Array, rows: Array) -> Array:
+        """(draws, rows) log densities, on the scale of the user's data."""
+        raise NotImplementedError
+
+    def integrated(
+        self, prior: GaussianPrior, theta: Array, rho: Array
+    ) -> Callable[[list[Array]], Array] | None:
+        """If the model allows it: a map from folds to the (draws, folds) log density of each
+        given all other rows, with the coefficients that it sways most integrated out."""
+        return None
+
+    def aligned(self, theta: Array, reference: Array) -> Array:
+        """Of the mirror images of theta that fit equally well, the one nearest `reference`."""
+        return theta
+
+
+@dataclass(frozen=True)
+class Problem:
+    likelihood: Likelihood
+    prior: GaussianPrior
+    starts: list[Array] = field(default_factory=list)  # to search from; by default the prior mean
+
+    @property
+    def n_aux(self) -> int:
+        return len(self.prior.auxiliary)
+
+    def without(self, rows: Array, start: Array) -> Problem:
+        return Problem(self.likelihood.without(rows), self.prior, [start])
+
+
+@stored("draws")
+@dataclass(frozen=True)
+class Draws:
+    """The mode in row 0, then each chain's draws in turn."""
+
+    theta: Array
+    rho: Array
+    chains: int
+    kind: str  # "nuts", "map" or "bootstrap"
+    stats: dict[str, Array]  # the sampler's, by (chain, draw)
+    info: dict[str, float]
+    freedom: Array  # at the mode, the share of each coefficient that the data determine
+
+    @property
+    def count(self) -> int:
+        return len(self.theta) - 1

@@ -1,0 +1,59 @@
+"""Priors and responses as plainly written PyMC variables."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+from bayesfd._base import compat
+from bayesfd._inference.glm import Glm
+from bayesfd._terms.gaussian_prior import GaussianPrior
+from bayesfd._terms.response import Response
+
+
+def libraries() -> tuple[Any, Any]:
+    """pymc and pytensor.tensor, imported on first use."""
+    compat.arviz()
+    import pymc
+    import pytensor.tensor
+
+    return pymc, pytensor.tensor
+
+
+def plain_name(name: str) -> str:
+    """A name that PyMC and NetCDF accept."""
+    return re.sub(r"^(?=\W|$)|/|::|[\x00-\x1f]", "_", name).strip()
+
+
+def prior_variables(prior: GaussianPrior) -> tuple[Any, list[Any]]:
+    """The coefficients, non-centred as `coefficients_z`, and the scales, in the open model."""
+    pm, pt = libraries()
+    scales = [
+        getattr(pm, scale.prior.name)(plain_name(scale.name), **scale.prior.parameters)
+        for scale in prior.scales
+    ]
+    constant, matrix = prior.structure
+    precision = pt.as_tensor(constant)
+    for column, scale, variable in zip(matrix.T, prior.scales, scales):
+        if column.any():
+            precision = precision + column * variable ** (-2 / scale.power)
+    pm.modelcontext(None).add_coord("coefficient", np.arange(prior.size))
+    z = pm.Normal("coefficients_z", dims="coefficient")
+    return pm.Deterministic("coefficients", prior.mean + z / pt.sqrt(precision), dims="coefficient"), scales
+
+
+def linear_predictor(glm: Glm, theta: Any) -> Any:
+    size = glm.matrix.shape[1]
+    eta = libraries()[1].dot(glm.matrix, theta[:size]) + glm.offset
+    return eta if glm.codes is None else eta + theta[size:][glm.codes]
+
+
+def observe(response: Response, eta: Any, scales: list[Any]) -> None:
+    pm, pt = libraries()
+    family = response.family
+    name, arguments = family.pymc(response.trials, family.link.symbolic(pt, eta), scales)
+    values = response.values.astype(np.int64) if response.is_discrete else response.values
+    model, own = pm.modelcontext(None), plain_name(response.name)
+    getattr(pm, name)(own + "_observed" * (own in model.named_vars), **arguments, observed=values)

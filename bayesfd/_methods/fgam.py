@@ -1,0 +1,85 @@
+"""Functional generalized additive models (McLean, Hooker, Staicu, Scheipl and Ruppert, 2014)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import FormulaError
+from bayesfd._base.parallel import one_blas_thread
+from bayesfd._base.storage import stored
+from bayesfd._data.table import Table, as_table
+from bayesfd._inference.problem import Draws
+from bayesfd._methods.model import Model
+from bayesfd._methods.regression import Regression, design_prior, only_response, read_formula_rows
+from bayesfd._terms.design import Design
+from bayesfd._terms.formula import parse_formula
+from bayesfd._terms.priors import PriorChoices
+from bayesfd._terms.response import Response
+from bayesfd._terms.results import Function
+from bayesfd._terms.smooths import CurveTerm, Surface
+
+
+@stored("fgam")
+class Additive(Regression):
+    method = "FGAM"
+
+    def _curve_term(self, name: str) -> tuple[CurveTerm, slice]:
+        for term, at in zip(self.design.terms, self.design.slices()):
+            if term.name == name and isinstance(term, CurveTerm):
+                return term, at
+        raise FormulaError(f"'{name}' is not an lf() or af() term.")
+
+    def contributions(self, draws: Draws, name: str, table: Table) -> list[Function]:
+        term, at = self._curve_term(name)
+        return [term.contribution(draws.theta[:, at], curve) for curve in term.preparation.apply(table)]
+
+    def subject_curves(self, name: str, table: Table) -> tuple[Array, Array]:
+        term = self._curve_term(name)[0]
+        assert isinstance(term, Surface)
+        return term.preparation.grid, term.transformed(term.preparation.apply(table))
+
+
+class FGAM(Model):
+    """A functional generalized additive model: g(E y) = Intercept + ∫ F(X(t), t) dt + ….
+
+    Parameters
+    ----------
+    formula
+        Such as ``"y ~ sex + s(age) + lf(cca) + af(rcst, transform='ecdf') + (1 | id)"``.
+    data
+        A DataFrame, a dict or an xarray.Dataset.
+    family, link
+        "gaussian", "bernoulli", "binomial", "poisson", "gamma", "inverse_gaussian",
+        "negative_binomial" or "student_t", and one of its links.
+    trials
+        For the binomial family, a column or a count; or write ``"y | trials(n) ~ …"``.
+    event
+        For a binary response, the level to model. By default 1, True, or the later label.
+    priors
+        Priors by the names that printing the model shows, as `Prior`s or text.
+    missing
+        "error", or "drop" to leave out the rows that lack a response, covariate or whole curve.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        family: str = "gaussian",
+        link: str | None = None,
+        *,
+        trials: str | int | None = None,
+        event: Any = None,
+        priors: dict[str, Any] | None = None,
+        missing: str = "error",
+    ) -> None:
+        parsed, choices, model = parse_formula(formula), PriorChoices(priors), Additive()
+        table, trials = read_formula_rows(parsed, as_table(data, True), missing, trials)
+        model.response = Response.learn(table, only_response(parsed), family, link, trials, event)
+        with one_blas_thread():
+            model.design, model.inputs = Design.learn(parsed, table)
+        context = model.response.context(choices, model.inputs.offset)
+        model.prior = design_prior(model.design, model.response, context)
+        model.specification, model.rows, model.priors = parsed.text, table.record(), choices.finish()
+        super().__init__(model, table)

@@ -1,0 +1,132 @@
+"""One response with a linear predictor: FGAM itself, and the core of GFERA and SingleIndex."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfd._base import limits
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import FormulaError
+from bayesfd._data.table import Table
+from bayesfd._inference import pymc_model
+from bayesfd._inference.glm import Glm
+from bayesfd._inference.problem import Draws, Problem
+from bayesfd._posterior.description import Description, Forecast, NullModel
+from bayesfd._posterior.predict import respond
+from bayesfd._terms.design import Design, Inputs
+from bayesfd._terms.formula import Formula
+from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
+from bayesfd._terms.response import Response
+from bayesfd._terms.results import Function, Quantity
+
+
+def read_formula_rows(
+    formula: Formula, table: Table, missing: str, trials: Any, columns: Any = (), curves: Any = ()
+) -> tuple[Table, Any]:
+    """The rows that a model can use, and the trials, from the formula or the argument."""
+    if trials is not None and formula.trials is not None:
+        raise FormulaError("Give the trials in the formula or as an argument, not both.")
+    trials = formula.trials if trials is None else trials
+    right = [*formula.columns(), *columns]
+    if overlap := set(formula.responses) & {*right, *formula.curves(), *curves}:
+        raise FormulaError(f"The response '{overlap.pop()}' is also among the predictors.")
+    functional = [name for name in formula.responses if table.has_curves(name)]
+    scalars = [name for name in formula.responses if name not in functional]
+    scalars += [*right, *([trials] if isinstance(trials, str) else [])]
+    return table.complete(missing, scalars, [*formula.curves(), *curves, *functional]), trials
+
+
+def only_response(formula: Formula) -> str:
+    if len(formula.responses) > 1:
+        raise FormulaError("This model takes one response. GFERA takes several.")
+    return formula.responses[0]
+
+
+def design_prior(design: Design, response: Response, context: PriorContext) -> GaussianPrior:
+    if not design.size:
+        raise FormulaError("The formula has no terms.")
+    return GaussianPrior.join([design.prior(context)], response.scales(context), response.family.has_dispersion)
+
+
+def null_model(
+    response: Response, design: Design, inputs: Inputs, prior: GaussianPrior, name: str, null: str
+) -> list[NullModel]:
+    """The linear model without the term `name`, if it has one; `prior` is the whole model's."""
+    parts = [term.alternative(name, null) for term in design.terms]
+    parts += [np.ones(g.size) if (g.name, null) == (name, "zero") else None for g in design.groupings]
+    if all(part is None for part in parts):
+        return []
+    sizes = [at.stop - at.start for at in design.slices()]
+    variances = np.concatenate([np.zeros(n) if part is None else part for part, n in zip(parts, sizes)])
+    keep, tested = variances == 0, np.flatnonzero(variances)
+    limits.check_coefficients(len(tested), f"The test of '{name}'")
+    glm = Glm(response, *Glm.parts(design, inputs))
+    matrix = glm.matrix if tested[-1] < glm.matrix.shape[1] else design.columns(inputs, len(design.groupings))
+    problem = Problem(glm.restricted(keep), prior.restricted(keep))
+    return [NullModel(problem, matrix[:, tested] * np.sqrt(variances[tested]))]
+
+
+class Regression(Description):
+    response: Response
+    design: Design
+    inputs: Inputs
+
+    def details(self) -> list[tuple[str, str]]:
+        return [("family", self.response.describe()), *self.design.describe()]
+
+    def make_problem(self) -> Problem:
+        return Problem(Glm(self.response, *Glm.parts(self.design, self.inputs)), self.prior)
+
+    def add_to_pymc(self) -> None:
+        theta, scales = pymc_model.prior_variables(self.prior)
+        glm: Any = self.problem.likelihood
+        pymc_model.observe(self.response, pymc_model.linear_predictor(glm, theta), scales)
+
+    def quantities(self, draws: Draws) -> list[Quantity]:
+        return self.design.quantities(draws.theta) + self.scale_quantities(draws)
+
+    def functions(self, draws: Draws) -> dict[str, Function]:
+        return self.design.functions(draws.theta)
+
+    def group_sds(self, draws: Draws) -> list[Array]:
+        return [np.exp(draws.rho[:, self.prior.position(f"sd[{g.name}]")]) for g in self.design.groupings]
+
+    def forecast(self, draws: Draws, table: Table | None) -> Forecast:
+        inputs, sds = self.inputs if table is None else self.design.read(table), self.group_sds(draws)
+        return self.forecast_from(
+            draws, table, lambda rows, rng: self.design.predictor(inputs, rows, draws.theta, sds)
+        )
+
+    def forecast_from(self, draws: Draws, table: Table | None, predictor: Any) -> Forecast:
+        """`predictor(rows, rng)` gives the draws of the linear predictor."""
+        aux = draws.rho[:, : len(self.prior.auxiliary)]
+
+        def block(rows: slice, kind: str, rng: np.random.Generator) -> Array:
+            trials = trials_for(self.response, table, kind)[rows]
+            return respond(self.response, predictor(rows, rng), trials, aux, kind, rng)[:, :, None]
+
+        return Forecast(self.rows.index if table is None else table.index, pd.Index([self.response.name]), block)
+
+    def scalar_responses(self) -> list[Response]:
+        return [self.response]
+
+    def group_codes(self, name: str) -> Array | None:
+        return dict(zip((g.name for g in self.design.groupings), self.inputs.codes)).get(name)
+
+    def testable(self) -> list[str]:
+        names = [name for term in self.design.terms for name in term.testable()]
+        return names + [g.name for g in self.design.groupings]
+
+    def null_models(self, name: str, null: str) -> list[NullModel]:
+        return null_model(self.response, self.design, self.inputs, self.prior, name, null)
+
+
+def trials_for(response: Response, table: Table | None, kind: str) -> Array:
+    """New data need the column of trials only to predict counts."""
+    if table is None:
+        return response.trials
+    return (response if kind == "response" else replace(response, trials_source=1)).read_trials(table)

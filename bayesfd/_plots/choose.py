@@ -1,0 +1,107 @@
+"""Which plot a name and a kind ask for."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bayesfd._base.errors import FormulaError, one_of
+from bayesfd._data.table import Table
+from bayesfd._plots import checks, functions
+from bayesfd._plots.diagram import path_diagram
+from bayesfd._posterior.bands import band
+from bayesfd._posterior.posterior import Posterior
+
+CHECKS = {"ppc": checks.predictive, "loo_pit": checks.loo_pit, "roc": checks.roc}
+FUNCTION_KINDS = ("band", "pointwise", "simultaneous", "surface", "z", "slices", "curvature")
+KINDS = (*FUNCTION_KINDS, *CHECKS, "diagram", "component")
+
+
+def new_axes(count: int, size: tuple[float, float] = (5.6, 3.9)) -> Any:
+    import matplotlib.pyplot as plt
+
+    columns = min(count, 2)
+    rows = -(-count // columns)
+    figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return np.array([figure.add_subplot(rows, columns, j + 1) for j in range(count)])
+
+
+def plot(posterior: Posterior, summary: Any, name: Any, kind: str | None, ax: Any, **options: Any) -> Any:
+    """`summary` makes the summary table, which only a diagram needs."""
+    if kind is None and name in (*CHECKS, "diagram") and not posterior.has_function(name):
+        name, kind = None, name
+    shown = [key for key, function in posterior.functions.items() if function.plotted]
+    if name is None and kind is None and not shown:
+        kind = "ppc" if posterior.description.diagram() is None else "diagram"
+    if kind is not None:
+        one_of(kind, KINDS, "kind of plot")
+    if kind == "diagram":
+        diagram = posterior.description.diagram()
+        if diagram is None:
+            raise FormulaError(f"A fit of {posterior.description.method} has no path diagram.")
+        ax = new_axes(1, (9, 5.5))[0] if ax is None else ax
+        path_diagram(ax, diagram, summary())
+        return ax
+    names = _names(posterior, name, kind, shown)
+    axes = new_axes(len(names)) if ax is None else np.ravel(ax)
+    if len(axes) < len(names):
+        raise FormulaError(f"There are {len(names)} plots to draw: pass as many axes, or a name.")
+    for each, own in zip(names, axes):
+        if kind in CHECKS:
+            CHECKS[kind](own, posterior, each)
+        elif kind == "component":
+            functions.component(own, posterior, each)
+        else:
+            _function(own, posterior, each, kind, **options)
+    return axes[0] if len(names) == 1 else axes
+
+
+def _names(posterior: Posterior, name: Any, kind: str | None, shown: list[str]) -> list[Any]:
+    if kind in CHECKS:
+        known = [response.name for response in posterior.description.scalar_responses()]
+    elif kind == "component":
+        known = [key[len("deviation[") : -1] for key in posterior.functions if key.startswith("deviation[")]
+    else:
+        known = shown if name is None else [posterior.function_name(name)]
+        name = None
+    if not known:
+        raise FormulaError(f"This fit has nothing to show in a plot of the kind '{kind}'.")
+    chosen = known if name is None else [one_of(name, known, f"name for a '{kind}' plot:")]
+    return [known.index(each) for each in chosen] if kind in CHECKS else chosen
+
+
+def _function(
+    ax: Any,
+    posterior: Posterior,
+    name: str,
+    kind: str | None,
+    prob: float = 0.95,
+    at: Any = None,
+    derivative: Any = 0,
+    subjects: Any = True,
+) -> None:
+    function = posterior.function(name)
+    derivative = 2 if kind == "curvature" else derivative
+    band_kind = "simultaneous" if kind == "simultaneous" else "pointwise"
+    options: dict[str, Any] = {"prob": prob, "derivative": derivative}
+    if kind in ("slices", "surface") and len(function.axes) == 1:
+        raise FormulaError(f"'{name}' is a curve, and the kind '{kind}' is for surfaces.")
+    if kind == "slices":
+        return functions.slices(ax, posterior, function, at, **options)
+    data = band(posterior, function, kind=band_kind, at=at, **options)
+    if data["estimate"].ndim == 2:
+        curves = None
+        if subjects is True:
+            curves = None if kind == "z" or derivative else function.examples
+        elif subjects is not False and subjects is not None:
+            curves = posterior.description.subject_curves(name, Table(subjects, training=False))
+        return functions.surface(ax, function, data, kind == "z", derivative, curves)
+    if kind == "z":
+        along = data[data["estimate"].dims[0]]
+        ax.plot(along, data["estimate"] / data["sd"])
+        ax.axhspan(-2, 2, color="0.9")
+        return functions.label_axes(ax, along.attrs["long_name"], "estimate / sd", function.label)
+    both = kind not in ("pointwise", "simultaneous")
+    wider = band(posterior, function, kind="simultaneous", at=at, **options) if both else None
+    return functions.curve(ax, data, wider, derivative)

@@ -1,0 +1,83 @@
+"""Path diagrams."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfd._plots.functions import literal
+from bayesfd._terms.results import Diagram
+
+
+def _positions(diagram: Diagram) -> dict[str, tuple[float, float]]:
+    """Columns from causes to effects. Indicators stand left of a component that has no causes,
+    and above or below any other."""
+    depth = dict.fromkeys(diagram.components, 0)
+    paths = [e for e in diagram.edges if e.source in depth and e.target in depth]
+    for _ in depth:
+        for edge in paths:
+            depth[edge.target] = max(depth[edge.target], depth[edge.source] + 1)
+    own: dict[str, list[str]] = defaultdict(list)
+    for edge in diagram.edges:
+        if edge.source in diagram.observed:
+            own[edge.target].append(edge.source)
+    outcomes = [node for node in diagram.observed if not any(node in nodes for nodes in own.values())]
+    last, place = max(depth.values()), {}
+    for level in range(last + 1):
+        members = [name for name in depth if depth[name] == level]
+        sideways = level == 0 or (level == last and not outcomes)
+        heights = np.array([max(len(own[name]), 2) + 0.6 if sideways else 4 for name in members])
+        centres = heights.sum() / 2 - heights.cumsum() + heights / 2
+        for name, y in zip(members, centres):
+            # A mediator stands aside, so that arrows which skip it do not run through it.
+            y += 0 if sideways or len(members) > 1 else 2.6
+            place[name] = (float(level), float(y))
+            spread = np.arange(len(own[name])) - (len(own[name]) - 1) / 2
+            for node, step in zip(own[name], spread):
+                beside = (level + (0.8 if level else -0.8), y - step)
+                above = (level + step * min(0.42, 1.7 / len(spread)), y + (2.2 if y >= 0 else -2.2))
+                place[node] = beside if sideways else above
+    for number, node in enumerate(outcomes):
+        place[node] = (last + 1.3, 1.8 * ((len(outcomes) - 1) / 2 - number))
+    return place
+
+
+def path_diagram(ax: Any, diagram: Diagram, summary: pd.DataFrame) -> None:
+    """Arrows are solid where the interval excludes zero, or the set's test says that it matters."""
+    place, boxes = _positions(diagram), {}
+    xs, ys = np.array(list(place.values())).T
+    ax.set(xlim=(xs.min() - 0.35, xs.max() + 0.35), ylim=(ys.min() - 1, ys.max() + 1))
+    for node, (x, y) in place.items():
+        is_component = node in diagram.components
+        box = {"boxstyle": "ellipse,pad=0.4", "fc": "#dbe9f6"} if is_component else {"boxstyle": "square", "fc": "w"}
+        text = literal(diagram.observed.get(node, node))
+        boxes[node] = ax.text(x, y, text, ha="center", va="center", bbox=box, size=10 if is_component else 8)
+    for edge in diagram.edges:
+        row = None if edge.row is None else summary.loc[edge.row]
+        is_main = row is not None and edge.source in diagram.components
+        is_sure = row is None or row["lower"] * row["upper"] > 0
+        if row is not None and not np.isnan(row.get("p_value", np.nan)):
+            is_sure = is_sure and row["p_value"] <= 0.05
+        arrow = {
+            "arrowstyle": "<|-" if diagram.reflective and not is_main else "-|>",
+            "color": "k" if is_main else "0.45",
+            "linestyle": "-" if is_sure else "--",
+            "patchA": boxes[edge.source].get_bbox_patch(),
+            "patchB": boxes[edge.target].get_bbox_patch(),
+        }
+        ax.annotate("", place[edge.target], place[edge.source], arrowprops=arrow)
+        if row is not None:
+            text = _number(row["estimate"])
+            if is_main:
+                text += f"\n[{_number(row['lower'])}, {_number(row['upper'])}]"
+            start, end = np.array(place[edge.source]), np.array(place[edge.target])
+            x, y = start + (end - start) * (0.55 if is_main else 0.42)
+            ax.text(x, y, text, ha="center", va="center", size=8, bbox={"fc": "w", "ec": "none", "pad": 0.8})
+    ax.set_axis_off()
+
+
+def _number(value: float) -> str:
+    return f"{value:.2f}" if 0.005 <= abs(value) < 100 else f"{value:.2g}"

@@ -1,0 +1,112 @@
+"""Curves with bands, and surfaces."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesfd._base.arrays import Array
+from bayesfd._posterior.bands import band
+from bayesfd._posterior.posterior import Posterior
+from bayesfd._terms.results import Function
+
+
+def literal(text: Any) -> str:
+    """Users' text, safe from being read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def label_axes(ax: Any, x: str, y: str, title: str | None = None) -> None:
+    ax.set_xlabel(literal(x))
+    ax.set_ylabel(literal(y))
+    if title:
+        ax.set_title(literal(title), fontsize="medium")
+
+
+def draw_band(ax: Any, data: xr.Dataset, color: str = "C0", label: str | None = None) -> None:
+    """A band along one axis, dotted where there are no data."""
+    along = data[data["estimate"].dims[0]]
+    known = data["supported"].values if "supported" in data else np.ones(len(along), bool)
+    ax.fill_between(along, data["lower"], data["upper"], known, color=color, alpha=0.22, linewidth=0)
+    ax.plot(along, data["estimate"].where(known), color=color, label=label)
+    if not known.all():
+        ax.plot(along, data["estimate"], color=color, linestyle=":", linewidth=1)
+
+
+def curve(ax: Any, data: xr.Dataset, wider: xr.Dataset | None = None, derivative: Any = 0) -> None:
+    prob, along = data.attrs["prob"], data[data["estimate"].dims[0]]
+    draw_band(ax, data, label=f"estimate, {prob:.0%} {data.attrs['kind']} band")
+    if wider is not None:
+        style = {"color": "C0", "linestyle": "--", "linewidth": 0.8}
+        ax.plot(along, wider["lower"], label=f"{prob:.0%} simultaneous band", **style)
+        ax.plot(along, wider["upper"], **style)
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    ax.legend(fontsize="small")
+    label_axes(ax, along.attrs["long_name"], _titled(data.attrs["long_name"], derivative))
+
+
+def _titled(label: str, derivative: Any) -> str:
+    if not derivative:
+        return label
+    return {1: "slope of ", 2: "second derivative of "}.get(derivative if isinstance(derivative, int) else 0, "derivative of ") + label
+
+
+def surface(
+    ax: Any,
+    function: Function,
+    data: xr.Dataset,
+    standardised: bool,
+    derivative: Any,
+    subjects: tuple[Array, Array] | None,
+) -> None:
+    """Filled contours, blank and hatched where there are no data."""
+    values = (data["estimate"] / data["sd"] if standardised else data["estimate"]).values
+    t, x = data["t"].values, data["x"].values
+    known = data["supported"].values if "supported" in data else np.ones(values.shape, bool)
+    limit = float(np.nanmax(np.abs(values[known] if known.any() else values))) or 1.0
+    from matplotlib.ticker import MaxNLocator
+
+    levels = MaxNLocator(16, symmetric=True).tick_values(-limit, limit)
+    filled = ax.contourf(t, x, np.clip(values, levels[0], levels[-1]), levels, cmap="RdBu_r")
+    label = _titled(function.label, derivative)
+    ax.figure.colorbar(filled, ax=ax, label=literal("estimate / sd" if standardised else label))
+    if standardised and np.nanmax(np.abs(values)) > 2:
+        ax.contour(t, x, values, [-2, 2], colors="k", linewidths=0.8, zorder=1.1)
+    if function.envelope is not None:
+        style = {"facecolor": "white", "edgecolor": "0.75", "hatch": "///", "linewidth": 0, "zorder": 1.5}
+        least, greatest = function.envelope(t)
+        ax.fill_between(t, x.min(), np.maximum(least, x.min()), label="no data", **style)
+        ax.fill_between(t, np.minimum(greatest, x.max()), x.max(), **style)
+        if known.mean() < 0.9:
+            ax.legend(fontsize="small", loc="upper left")
+    if subjects is not None:
+        many = len(subjects[1]) > 5
+        ax.plot(subjects[0], subjects[1].T, color="k", linewidth=0.5 if many else 1.3, alpha=0.35 if many else 0.9)
+    ax.set(xlim=(t.min(), t.max()), ylim=(x.min(), x.max()))
+    label_axes(ax, function.axes["t"].label, function.axes["x"].label, label if standardised else None)
+
+
+def slices(ax: Any, posterior: Posterior, function: Function, at: Any, **options: Any) -> None:
+    """The surface along one axis, at a few values of the other."""
+    (fixed, values), *_ = (at or {"t": np.linspace(*function.axes["t"].bounds, 5)[1:-1]}).items()
+    for number, value in enumerate(np.atleast_1d(values)):
+        data = band(posterior, function, at={fixed: value}, **options)
+        held = next(name for name in function.axes if name not in data.dims)
+        draw_band(ax, data, f"C{number}", f"{data[held].item():.4g}")
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    ax.legend(title=literal(function.axes[held].label), fontsize="small", title_fontsize="small")
+    along = function.axes[str(data["estimate"].dims[0])].label
+    label_axes(ax, along, _titled(function.label, options["derivative"]))
+
+
+def component(ax: Any, posterior: Posterior, name: str) -> None:
+    """The mean curve, and the curves of subjects 2 sd above and below it on the component."""
+    means = [band(posterior, posterior.function(f"{part}[{name}]"))["estimate"] for part in ("mean", "deviation")]
+    t = means[0]["t"]
+    ax.plot(t, means[0], "k", label="mean")
+    ax.plot(t, means[0] + 2 * means[1], "C3--", label="+2 sd")
+    ax.plot(t, means[0] - 2 * means[1], "C0:", label="−2 sd")
+    ax.legend(title=literal(name))
+    label_axes(ax, t.attrs["long_name"], posterior.function(f"mean[{name}]").label.removeprefix("mean of "))

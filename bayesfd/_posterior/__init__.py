@@ -1,0 +1,1 @@
+"""What is computed from draws, for any method."""

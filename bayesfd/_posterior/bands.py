@@ -1,0 +1,149 @@
+"""Draws and credible bands of curves and surfaces."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesfd._base import compat, limits
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import DataError, FormulaError, one_of, probability, whole_number
+from bayesfd._data.columns import as_times
+from bayesfd._posterior.posterior import Posterior
+from bayesfd._terms.results import Function
+
+
+def interval(values: Array, prob: float, kind: str = "eti") -> tuple[Array, Array]:
+    """The ends of the interval of each column of draws."""
+    tail = (1 - probability(prob)) / 2
+    flat = values.reshape(len(values), -1)
+    if one_of(kind, ("eti", "hdi"), "kind of interval") == "hdi":
+        lower, upper = compat.hdi(flat, prob)
+    else:
+        # Sorting rows that lie together in memory is several times faster than np.quantile.
+        ordered, place = np.sort(np.ascontiguousarray(flat.T), axis=1), tail * (len(flat) - 1)
+        low, part = int(place), place % 1
+        beside = min(low + 1, len(flat) - 1)
+        lower = ordered[:, low] + part * (ordered[:, beside] - ordered[:, low])
+        upper = ordered[:, -1 - low] + part * (ordered[:, -1 - beside] - ordered[:, -1 - low])
+    return lower.reshape(values.shape[1:]), upper.reshape(values.shape[1:])
+
+
+def _axis_key(function: Function, key: Any, option: str) -> str:
+    """A curve's one axis also answers to "x"; any axis answers to its label."""
+    names = {axis.label: name for name, axis in function.axes.items()} | {"x": "t"}
+    names |= {name: name for name in function.axes}
+    return names[one_of(key, names, f"axis in {option}:")]
+
+
+def _points(function: Function, at: Any) -> dict[str, Array]:
+    if at is not None and not isinstance(at, Mapping):
+        if len(function.axes) > 1:
+            raise FormulaError("For a surface, at is a dict such as {'x': […], 't': […]}.")
+        at = {"t": at}
+    points = {name: axis.points for name, axis in function.axes.items()}
+    for key, given in (at or {}).items():
+        name = _axis_key(function, key, "at")
+        if np.ndim(given) > 1 or np.size(given) == 0:
+            raise FormulaError(f"at['{key}'] must be a number or a list of numbers.")
+        values = as_times(pd.Series(np.ravel(given)), f"at['{key}']")[0]
+        lower, upper = function.axes[name].bounds
+        # x may pass its range, where the band's `supported` says so; t is the function's domain.
+        slack = np.inf if name == "x" or function.extends else 1e-6 * (upper - lower)
+        if not ((values >= lower - slack) & (values <= upper + slack)).all():
+            raise DataError(f"at['{key}'] must lie in the domain, from {lower:g} to {upper:g}.")
+        points[name] = values.reshape(np.shape(given))
+    return points
+
+
+def _orders(function: Function, derivative: Any) -> list[int]:
+    """A plain number is along x for a surface."""
+    if not isinstance(derivative, Mapping):
+        derivative = {next(iter(function.axes)): derivative}
+    orders = {_axis_key(function, key, "derivative"): n for key, n in derivative.items()}
+    return [whole_number(orders.get(name, 0), "derivative", 0, 2) for name in function.axes]
+
+
+def _evaluated(
+    posterior: Posterior, function: Function, at: Any, derivative: Any
+) -> tuple[Array, dict[str, Any], dict[str, int]]:
+    """Values, their coordinates, and the selection that drops axes given as one number."""
+    given = _points(function, at)
+    points = {name: np.atleast_1d(values) for name, values in given.items()}
+    size = len(posterior.draws.theta) * int(np.prod([len(p) for p in points.values()]))
+    limits.check_memory(2 * size, "The draws at these points", "Pass fewer points in `at`.")
+    values = function.evaluate(list(points.values()), _orders(function, derivative))
+    coords = {
+        name: (name, along, {"long_name": function.axes[name].label}) for name, along in points.items()
+    }
+    return values, coords, {name: 0 for name, along in given.items() if along.ndim == 0}
+
+
+def function_draws(posterior: Posterior, function: Function, at: Any, derivative: Any) -> xr.DataArray:
+    values, coords, selection = _evaluated(posterior, function, at, derivative)
+    values = posterior.by_chain(values)
+    sample = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
+    array = xr.DataArray(values, sample | coords, [*sample, *coords], attrs={"long_name": function.label})
+    return array.isel(selection)
+
+
+def band(
+    posterior: Posterior,
+    function: Function,
+    prob: float = 0.95,
+    kind: str = "pointwise",
+    at: Any = None,
+    derivative: Any = 0,
+    interval_kind: str = "eti",
+) -> xr.Dataset:
+    one_of(kind, ("pointwise", "simultaneous"), "kind of band")
+    values, coords, selection = _evaluated(posterior, function, at, derivative)
+    draws = values[1:]
+    lower, upper = interval(draws, prob, interval_kind)
+    centre, sd = draws.mean(axis=0), draws.std(axis=0)
+    if kind == "simultaneous":
+        # The multiple of the sd that holds `prob` of the draws at every point at once.
+        distance = np.abs(draws - centre) / np.where(sd > 1e-12 * sd.max(), sd, np.inf)
+        reach = np.quantile(distance.reshape(len(draws), -1).max(axis=1), prob) * sd
+        lower, upper = np.minimum(lower, centre - reach), np.maximum(upper, centre + reach)
+    parts = {"estimate": posterior.estimate(values), "lower": lower, "upper": upper, "sd": sd}
+    if function.envelope is not None:
+        least, greatest = function.envelope(coords["t"][1])
+        x = coords["x"][1][:, None]
+        parts["supported"] = (x >= least) & (x <= greatest)
+    elif function.extends:
+        (least, greatest), x = function.axes["t"].bounds, coords["t"][1]  # type: ignore[assignment]
+        parts["supported"] = (x >= least) & (x <= greatest)
+    attrs = {"prob": prob, "kind": kind, "long_name": function.label}
+    dataset = xr.Dataset({name: (list(coords), part) for name, part in parts.items()}, coords, attrs)
+    return dataset.isel(selection)
+
+
+def difference(first: Function, second: Function, label: str) -> Function:
+    def evaluate(points: list[Array], orders: list[int]) -> Array:
+        return first.evaluate(points, orders) - second.evaluate(points, orders)
+
+    return Function(label, first.axes, evaluate)
+
+
+def regions(band: xr.Dataset) -> pd.DataFrame:
+    """The stretches where a band along one axis excludes zero, and where there are data."""
+    if band["estimate"].ndim != 1:
+        raise FormulaError("Regions are found along one axis. Slice a surface: at={'x': value}.")
+    axis = band["estimate"].dims[0]
+    band = band.sortby(axis)
+    points, estimate = band[axis].values, band["estimate"].values
+    signs = (band["lower"].values > 0).astype(int) - (band["upper"].values < 0)
+    if "supported" in band:
+        signs *= band["supported"].values
+    found = []
+    for run in np.split(np.arange(len(points)), np.flatnonzero(np.diff(signs)) + 1):
+        if signs[run[0]]:
+            peak = run[np.argmax(np.abs(estimate[run]))]
+            sign = "positive" if signs[peak] > 0 else "negative"
+            found.append((points[run[0]], points[run[-1]], sign, points[peak], estimate[peak]))
+    return pd.DataFrame(found, columns=["start", "end", "sign", "peak_at", "peak"])

@@ -1,0 +1,146 @@
+"""What a method must tell about its model. Bands, LOO, plots, reports and saving follow from it."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import FormulaError
+from bayesfd._data.table import RowRecord, Table
+from bayesfd._inference.nuts import Settings
+from bayesfd._inference.problem import Draws, Problem
+from bayesfd._inference.run import infer
+from bayesfd._terms.gaussian_prior import GaussianPrior
+from bayesfd._terms.priors import Prior
+from bayesfd._terms.response import Response
+from bayesfd._terms.results import Diagram, Finding, Function, Quantity
+
+Smoothing = dict[tuple[str, str], float]
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """`block(rows, kind, rng)` gives (draws, rows, outputs) values of a kind that `predict` takes."""
+
+    index: pd.Index
+    outputs: pd.Index
+    block: Callable[[slice, str, np.random.Generator], Array]
+
+
+@dataclass(frozen=True)
+class NullModel:
+    """A model without a term, and the term's columns, scaled to a typical prior."""
+
+    problem: Problem
+    columns: Array
+
+
+class Description:
+    """A model after it has learnt from the training data. Its annotated fields are what is saved."""
+
+    method: ClassVar[str]
+    specification: str
+    rows: RowRecord
+    prior: GaussianPrior
+    priors: dict[str, Prior]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "problem"}
+
+    def details(self) -> list[tuple[str, str]]:
+        """Lines for printing, as (subject, text)."""
+        raise NotImplementedError
+
+    def make_problem(self) -> Problem:
+        raise NotImplementedError
+
+    @cached_property
+    def problem(self) -> Problem:
+        return self.make_problem()
+
+    @property
+    def has_likelihood(self) -> bool:
+        return True
+
+    def infer(self, settings: Settings) -> Draws:
+        return infer(self.problem, settings)
+
+    def add_to_pymc(self) -> None:
+        """Write the model into the open PyMC model."""
+        raise NotImplementedError
+
+    def quantities(self, draws: Draws) -> list[Quantity]:
+        raise NotImplementedError
+
+    def scale_quantities(self, draws: Draws) -> list[Quantity]:
+        pairs = zip(self.prior.scales, draws.rho.T)
+        return [Quantity(scale.name, np.exp(scale.power * rho)) for scale, rho in pairs]
+
+    def functions(self, draws: Draws) -> dict[str, Function]:
+        raise NotImplementedError
+
+    def forecast(self, draws: Draws, table: Table | None) -> Forecast:
+        """Predictions for new rows, or for the training rows."""
+        raise NotImplementedError
+
+    def scalar_responses(self) -> list[Response]:
+        """The responses that are `forecast`'s outputs, if those are responses."""
+        return []
+
+    def observed(self) -> dict[str, Array]:
+        """What the likelihood is of, with the rows first: fits are comparable if it is the same."""
+        return {response.name: response.values for response in self.scalar_responses()}
+
+    def group_codes(self, name: str) -> Array | None:
+        """The training rows' groups, if the model has this grouping."""
+        return None
+
+    def testable(self) -> list[str]:
+        return []
+
+    def null_models(self, name: str, null: str) -> list[NullModel]:
+        """One for each response; none if there is no such term."""
+        return []
+
+    def tested_rows(self) -> dict[str, str]:
+        """Summary rows that must be read beside a test, and the name to test."""
+        return {}
+
+    def findings(self, draws: Draws) -> list[Finding]:
+        """Checks of the method's own."""
+        return []
+
+    def scores(self, draws: Draws, table: Table | None) -> Forecast:
+        raise FormulaError(f"A fit of {self.method} has no component scores.")
+
+    def contributions(self, draws: Draws, name: str, table: Table) -> list[Function]:
+        """For each row, what its curve `name` adds to the linear predictor at each t."""
+        raise FormulaError(f"Contrasts are for the lf() and af() terms of FGAM, not {self.method}.")
+
+    def subject_curves(self, name: str, table: Table) -> tuple[Array, Array]:
+        """(t, values) of the table's curves, on the x axis of the surface `name`."""
+        raise FormulaError(f"Subjects' curves are drawn over af() terms, not over {name}.")
+
+    def diagram(self) -> Diagram | None:
+        return None
+
+    def smoothing_at(self, draws: Draws) -> Smoothing:
+        return self.prior.smoothing_at(draws.rho[0])
+
+    def with_smoothing(self, values: Smoothing) -> Description:
+        other = copy.copy(self)
+        other.prior = self.prior.with_smoothing(values)
+        gone = {s.name for s in self.prior.scales} - {s.name for s in other.prior.scales}
+        other.priors = {name: prior for name, prior in self.priors.items() if name not in gone}
+        return other
+
+    def prediction_errors(self, grid: list[Smoothing], folds: Array, executor: Any) -> Array:
+        """(grid, rows) cross-validated errors, for a model that has no likelihood."""
+        raise NotImplementedError

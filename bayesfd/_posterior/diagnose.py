@@ -1,0 +1,132 @@
+"""Whether a fit can be trusted, in words."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bayesfd._posterior.posterior import Posterior
+from bayesfd._terms.results import Finding
+
+_R_HAT = 1.01
+_ESS = 400
+_BASIS_SHARE = 0.85
+_MISFIT = 0.5
+
+
+class Diagnosis:
+    """The result of `Fit.diagnose`. Iterate over it for the findings, each with `check`,
+    `problem`, `message` and `advice`."""
+
+    def __init__(self, findings: list[Finding]) -> None:
+        self.findings = findings
+
+    @property
+    def problems(self) -> list[Finding]:
+        """The findings that are reasons not to trust the fit."""
+        return [finding for finding in self.findings if finding.problem]
+
+    @property
+    def ok(self) -> bool:
+        """Whether no problem was found."""
+        return not self.problems
+
+    def __iter__(self) -> Any:
+        return iter(self.findings)
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{'PROBLEM' if f.problem else 'ok':7} {f}" for f in self.findings)
+
+
+def _finding(check: str, problem: Any, message: str, advice: str) -> Finding:
+    return Finding(check, bool(problem), message, advice if problem else "")
+
+
+def quick_findings(posterior: Posterior) -> list[Finding]:
+    """The checks that are cheap enough to run after every fit."""
+    checks = {"nuts": _sampler, "map": _approximation, "bootstrap": _optimiser}
+    findings = checks[posterior.draws.kind](posterior) + _basis_size(posterior)
+    return findings + posterior.description.findings(posterior.draws)
+
+
+def _sampler(posterior: Posterior) -> list[Finding]:
+    table, stats = posterior.convergence, posterior.draws.stats
+    r_hat, ess = table["r_hat"].dropna(), table[["ess_bulk", "ess_tail"]].min(axis=1).dropna()
+    if r_hat.empty or ess.empty:
+        return [Finding("r_hat", True, "R-hat cannot be computed.", "Draw more samples.")]
+    divergences, saturated = int(stats["diverging"].sum()), stats["reached_max_treedepth"].mean()
+    findings = [
+        _finding(
+            "r_hat",
+            r_hat.max() > _R_HAT,
+            f"The largest R-hat is {r_hat.max():.3f} ({r_hat.idxmax()}).",
+            "The chains disagree. Draw more samples; if it stays above 1.01, simplify the model.",
+        ),
+        _finding(
+            "ess",
+            ess.min() < _ESS,
+            f"The least ESS is {table['ess_bulk'].min():,.0f} in the bulk and "
+            f"{table['ess_tail'].min():,.0f} in the tails ({ess.idxmin()}).",
+            f"Below {_ESS}, the ends of intervals are noisy. Draw more samples.",
+        ),
+        _finding(
+            "divergences",
+            divergences,
+            f"There were {divergences or 'no'} divergences.",
+            "Part of the posterior may be missed. Pass target_accept=0.999, or tighten the priors.",
+        ),
+    ]
+    if saturated > 0.05:
+        message = f"{saturated:.0%} of the draws hit the limit on tree depth."
+        findings.append(Finding("tree_depth", True, message, "Tighten the priors or simplify the model."))
+    return findings
+
+
+def _optimiser(posterior: Posterior) -> list[Finding]:
+    share = posterior.draws.info["converged"]
+    message = "The optimiser converged." if share > 0.99 else "The optimiser did not always converge."
+    return [_finding("optimiser", share <= 0.99, message, "Simplify the model, or fix its smoothing.")]
+
+
+def _approximation(posterior: Posterior) -> list[Finding]:
+    info, findings = posterior.draws.info, _optimiser(posterior)
+    if "misfit" in info:
+        message = f"The posterior mean lies up to about {info['misfit']:.2g} sd from the mode."
+        advice = "The Gaussian approximation is poor here: use method='sample'."
+        findings.append(_finding("approximation", info["misfit"] > _MISFIT, message, advice))
+    if info.get("rivals"):
+        message = "Another mode fits nearly as well, and the bands ignore it."
+        findings.append(Finding("modes", True, message, "Use method='sample'."))
+    return findings
+
+
+def _basis_size(posterior: Posterior) -> list[Finding]:
+    """A penalty that no longer restrains its roughest coefficients has run out of basis."""
+    findings = []
+    for penalty in posterior.description.prior.penalties:
+        if penalty.term is None or penalty.smoothing is not None:
+            continue
+        freedom, rough = posterior.draws.freedom[penalty.where], penalty.values > 0
+        roughest = penalty.values >= np.quantile(penalty.values[rough], 0.8)
+        surface = sum(p.first == penalty.first for p in posterior.description.prior.penalties) > 1
+        where = f"'{penalty.term}'" + (f" along {penalty.axis}" if surface else "")
+        is_full = freedom[roughest].mean() > _BASIS_SHARE
+        findings.append(
+            _finding(
+                "basis",
+                is_full,
+                f"The basis of {where} {'may be too small' if is_full else 'has room'}: the term "
+                f"uses {freedom.sum():.1f} of its {len(freedom)} degrees of freedom.",
+                "Raise k, and compare the fits.",
+            )
+        )
+    return findings
+
+
+def pareto_finding(loo: Any) -> Finding:
+    k = loo["pareto_k"]
+    high, left = int((k["unrepaired"] > loo["good_k"]).sum()), int((k > loo["good_k"]).sum())
+    message = f"Pareto k is above {loo['good_k']:.2f} for {high or 'none'} of {k.size} rows"
+    message += f"; {high - left} were repaired by integration or refitting." if high else "."
+    return _finding("pareto_k", left, message, "LOO is unreliable: raise max_refits, or use kfold().")

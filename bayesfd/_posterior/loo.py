@@ -1,0 +1,141 @@
+"""Cross-validation: PSIS-LOO with its unreliable points repaired, and K-fold."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp
+
+from bayesfd._base import compat
+from bayesfd._base.arrays import Array, blocks
+from bayesfd._base.errors import FitWarning, FormulaError, warn
+from bayesfd._base.parallel import child_seeds, run_all
+from bayesfd._inference.nuts import Settings
+from bayesfd._inference.problem import Draws, Problem
+from bayesfd._inference.run import infer
+from bayesfd._posterior.importance import Weighted, corrected
+from bayesfd._posterior.posterior import Posterior
+
+_FEWEST_DRAWS = 100
+_REFIT_DRAWS = 1000
+# Integration is cheap, so it starts where plain weights merely get noisy.
+_INTEGRATE_ABOVE = 0.5
+
+
+def exact_draws(posterior: Posterior) -> Weighted:
+    problem, draws = posterior.description.problem, posterior.draws
+    if draws.kind == "map":
+        return corrected(problem, draws, 2000, posterior.seed)
+    if draws.count < _FEWEST_DRAWS:
+        raise FormulaError(f"LOO needs at least {_FEWEST_DRAWS} draws; this fit has {draws.count}.")
+    return Weighted.equally(draws)
+
+
+def log_likelihood(problem: Problem, draws: Draws, rows: Array) -> Array:
+    return problem.likelihood.pointwise(draws.theta[1:], draws.rho[1:, : problem.n_aux], rows)
+
+
+def _mean_density(log_densities: Array, log_weights: Array) -> Array:
+    return logsumexp(log_densities + log_weights[:, None], axis=0) - logsumexp(log_weights)
+
+
+def _psis(log_densities: Array, log_weights: Array) -> tuple[Array, Array]:
+    weights, k = compat.smooth_weights(log_weights[:, None] - log_densities)
+    return logsumexp(weights + log_densities, axis=0), k
+
+
+def _refit(problem: Problem, like: Draws, rows: Array, jointly: bool, seed: int) -> Array:
+    """The log density of `rows`, together or each, under the posterior without them."""
+    reduced = problem.without(rows, like.theta[0])
+    if like.kind == "map":
+        sample = corrected(reduced, like, _REFIT_DRAWS, seed)
+    else:
+        settings = Settings(draws=_REFIT_DRAWS // 2, chains=2, seed=seed)
+        sample = Weighted.equally(infer(reduced, settings, like.rho[0]))
+    parts = (log_likelihood(problem, sample.draws, rows[at]) for at in blocks(len(rows), _REFIT_DRAWS))
+    if jointly:
+        return _mean_density(sum(part.sum(axis=1, keepdims=True) for part in parts), sample.log_weights)
+    return np.concatenate([_mean_density(part, sample.log_weights) for part in parts])
+
+
+def _refits(posterior: Posterior, folds: list[Array], jointly: bool, executor: Any) -> list[Array]:
+    draws = posterior.draws
+    start = Draws(draws.theta[:1], draws.rho[:1], 1, draws.kind, {}, {}, draws.freedom)
+    seeds = child_seeds(posterior.seed, len(folds))
+    problem = posterior.description.problem
+    return run_all([partial(_refit, problem, start, f, jointly, s) for f, s in zip(folds, seeds)], executor)
+
+
+def leave_out(posterior: Posterior, codes: Array | None, max_refits: int, executor: Any = None) -> Any:
+    """ArviZ's LOO result for single rows, or for the groups numbered by `codes`."""
+    problem, sample = posterior.description.problem, exact_draws(posterior)
+    draws, log_weights = sample.draws, sample.log_weights
+    unit, codes = ("row", np.arange(problem.likelihood.n_rows)) if codes is None else ("group", codes)
+    folds = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    elpd, k, fitted = np.empty((3, len(folds)))
+    for at in blocks(len(folds), draws.count * max(map(len, folds))):
+        starts = np.cumsum([0, *map(len, folds[at])])[:-1]
+        densities = np.add.reduceat(log_likelihood(problem, draws, np.concatenate(folds[at])), starts, 1)
+        elpd[at], k[at] = _psis(densities, log_weights)
+        fitted[at] = _mean_density(densities, log_weights)
+    good_k = min(0.7, 1 - 1 / np.log10(draws.count))
+    repair, first_k = np.full(len(folds), "none", dtype="U10"), k.copy()
+    integrate = problem.likelihood.integrated(problem.prior, draws.theta[1:], draws.rho[1:])
+    if integrate is not None:
+        noisy = np.flatnonzero(k > _INTEGRATE_ABOVE)
+        for at in blocks(len(noisy), draws.count):
+            elpd[noisy[at]], k[noisy[at]] = _psis(integrate([folds[j] for j in noisy[at]]), log_weights)
+        repair[noisy] = "integrated"
+    worst = np.argsort(-k, kind="stable")[: min(max_refits, int((k > good_k).sum()))]
+    for j, value in zip(worst, _refits(posterior, [folds[j] for j in worst], True, executor)):
+        elpd[j], k[j], repair[j] = value[0], 0.0, "refit"
+    if left := int((k > good_k).sum()):
+        warn(
+            f"LOO is unreliable: {left} {unit}s still have a Pareto k above {good_k:.2f} after "
+            f"{len(worst)} refits. Raise max_refits, or use kfold().",
+            FitWarning,
+        )
+    pareto_k = xr.DataArray(k, dims=unit, coords={"repair": (unit, repair), "unrepaired": (unit, first_k)})
+    pointwise = xr.DataArray(elpd, dims=unit, name="elpd_i")
+    return compat.elpd_result(pointwise, pareto_k, float((fitted - elpd).sum()), draws.count, good_k)
+
+
+def random_folds(count: int, codes: Array, seed: int) -> Array:
+    """A fold for each row, such that rows with one code stay together."""
+    if count > codes.max() + 1:
+        raise FormulaError(f"There cannot be {count} folds of {codes.max() + 1} rows or groups.")
+    return (np.random.default_rng(seed).permutation(codes.max() + 1) % count)[codes]
+
+
+def k_fold(posterior: Posterior, assignment: Array, executor: Any = None) -> Any:
+    problem, draws = posterior.description.problem, posterior.draws
+    folds = [np.flatnonzero(assignment == fold) for fold in np.unique(assignment)]
+    elpd, rows = np.empty(len(assignment)), np.arange(len(assignment))
+    for fold, values in zip(folds, _refits(posterior, folds, False, executor)):
+        elpd[fold] = values
+    fitted = sum(
+        _mean_density(log_likelihood(problem, draws, rows[at]), np.zeros(draws.count)).sum()
+        for at in blocks(len(rows), draws.count)
+    )
+    pointwise = xr.DataArray(elpd, dims="row", coords={"fold": ("row", assignment)}, name="elpd_i")
+    no_weights = xr.DataArray(np.zeros(len(elpd)), dims="row")
+    return compat.elpd_result(pointwise, no_weights, float(fitted - elpd.sum()), _REFIT_DRAWS, 0.7)
+
+
+def held_out_checks(posterior: Posterior, output: int) -> tuple[Array, Array]:
+    """For one response: each row's LOO mean, and its LOO probability integral transform."""
+    description, sample = posterior.description, exact_draws(posterior)
+    forecast, rng = description.forecast(sample.draws, None), np.random.default_rng(posterior.seed)
+    y = description.scalar_responses()[output].values
+    mean, pit = np.empty((2, len(y)))
+    for at in blocks(len(y), sample.draws.count * len(forecast.outputs)):
+        densities = log_likelihood(description.problem, sample.draws, np.arange(len(y))[at])
+        weights = np.exp(compat.smooth_weights(sample.log_weights[:, None] - densities)[0])
+        mean[at] = (weights * forecast.block(at, "mean", rng)[1:, :, output]).sum(axis=0)
+        replicates = forecast.block(at, "response", rng)[1:, :, output]
+        below = (replicates < y[at]) + rng.uniform(size=len(y[at])) * (replicates == y[at])
+        pit[at] = (weights * below).sum(axis=0)
+    return mean, pit

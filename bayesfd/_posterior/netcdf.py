@@ -1,0 +1,70 @@
+"""Saved fits: ArviZ's groups, and one more with all that is needed to rebuild the fit."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesfd._base import storage
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import DataError
+from bayesfd._base.files import PathLike, existing, replacing
+from bayesfd._posterior.export import groups
+from bayesfd._posterior.posterior import Posterior
+
+FORMAT_VERSION = 1
+# MIGRATIONS[n] turns format n's tree and arrays into format n + 1's tree.
+MIGRATIONS: dict[int, Callable[[Any, list[Array]], Any]] = {}
+_GROUP = "bayesfd"
+_VERSION = "bayesfd_format_version"
+
+
+def write(posterior: Posterior, path: PathLike) -> None:
+    arrays: list[Array] = []
+    tree = json.dumps(storage.encode(posterior, arrays), allow_nan=False)
+    flat = {f"array_{j}": np.ravel(array) for j, array in enumerate(arrays)}
+    flat["tree"] = np.frombuffer(tree.encode("ascii"), dtype=np.uint8)
+    variables = {name: (f"{name}_dim", values) for name, values in flat.items() if values.size}
+    attrs = {_VERSION: FORMAT_VERSION, "bayesfd_version": posterior.versions["bayesfd"]}
+    nodes = {"/": xr.Dataset(attrs=attrs), **groups(posterior), _GROUP: xr.Dataset(variables, attrs=attrs)}
+    # Checksums, so that damage inside the file is an error and not a wrong number.
+    checked = {f"/{_GROUP}": {name: {"fletcher32": True} for name in variables}}
+    with replacing(path) as scratch:
+        xr.DataTree.from_dict(nodes).to_netcdf(scratch, engine="h5netcdf", encoding=checked)
+
+
+def read(path: PathLike) -> Posterior:
+    file = existing(path)
+    try:
+        with xr.open_dataset(file, engine="h5netcdf") as root:
+            version = root.attrs.get(_VERSION)
+    except Exception as error:
+        with file.open("rb") as opened:
+            is_hdf = opened.read(4) == b"\x89HDF"
+        what = "is truncated or damaged" if is_hdf else "is not a fit saved by bayesfd"
+        raise DataError(f"{file} {what}: it cannot be opened as NetCDF.") from error
+    if not isinstance(version, int | np.integer):
+        raise DataError(f"{file} is a NetCDF file, but not a fit saved by bayesfd.")
+    if version > FORMAT_VERSION:
+        raise DataError(
+            f"{file} was saved by a newer bayesfd, in format version {version}; this one reads up "
+            f"to {FORMAT_VERSION}. Upgrade bayesfd."
+        )
+    try:
+        with xr.open_dataset(file, group=_GROUP, engine="h5netcdf") as state:
+            flat = {str(name): variable.values for name, variable in state.data_vars.items()}
+        text = flat.pop("tree").tobytes()
+        tree = json.loads(text)
+        arrays = [flat.get(f"array_{j}", np.zeros(0)) for j in range(text.count(b'"array"'))]
+        for step in range(int(version), FORMAT_VERSION):
+            tree = MIGRATIONS[step](tree, arrays)
+        posterior = storage.decode(tree, arrays)
+        if not isinstance(posterior, Posterior):
+            raise TypeError(type(posterior))
+    except Exception as error:
+        raise DataError(f"{file} is damaged: the fit in it cannot be read. Save it again.") from error
+    return posterior

@@ -1,0 +1,83 @@
+"""A description with its draws."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfd._base import compat
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import FormulaError, suggestion
+from bayesfd._base.storage import stored
+from bayesfd._data.names import find_name
+from bayesfd._inference.problem import Draws
+from bayesfd._posterior.description import Description
+from bayesfd._terms.results import Function, Quantity
+
+_DETAILS_CHECKED = 200
+
+
+@stored("posterior")
+@dataclass
+class Posterior:
+    description: Description
+    draws: Draws
+    seed: int
+    versions: dict[str, str]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "functions"}
+
+    @cached_property
+    def quantities(self) -> list[Quantity]:
+        """Vectors of one name, such as two terms' scores, are joined."""
+        joined: dict[str, Quantity] = {}
+        for q in self.description.quantities(self.draws):
+            if old := joined.get(q.name):
+                values, labels = np.hstack([old.values, q.values]), old.labels + q.labels
+                q = Quantity(q.name, values, q.dim, labels, q.row_format, q.summarised)
+            joined[q.name] = q
+        return list(joined.values())
+
+    @cached_property
+    def functions(self) -> dict[str, Function]:
+        return self.description.functions(self.draws)
+
+    def has_function(self, name: Any) -> bool:
+        return self._function_key(name) is not None
+
+    def _function_key(self, name: Any) -> str | None:
+        keys = {alias: key for key, f in self.functions.items() for alias in f.aliases}
+        keys |= {key: key for key in self.functions}
+        return keys.get(find_name(str(name), keys) or "")
+
+    def function_name(self, name: Any) -> str:
+        key = self._function_key(name)
+        if key is None:
+            raise FormulaError(f"The fit has no function '{name}'. {suggestion(name, self.functions)}")
+        return key
+
+    def function(self, name: Any) -> Function:
+        return self.functions[self.function_name(name)]
+
+    def by_chain(self, values: Array) -> Array:
+        """Without the mode's row, and with a chain and a draw axis."""
+        return values[1:].reshape(self.draws.chains, -1, *values.shape[1:])
+
+    def estimate(self, values: Array) -> Array:
+        return values[0] if self.draws.kind == "map" else values[1:].mean(axis=0)
+
+    @cached_property
+    def convergence(self) -> pd.DataFrame:
+        """R-hat and effective sample sizes, by summary row and basis coefficient."""
+        rows, columns = [], []
+        for q in self.quantities:
+            values = q.values.reshape(len(q.values), -1)
+            step = 1 if q.summarised else -(-values.shape[1] // _DETAILS_CHECKED)
+            rows += q.rows[::step]
+            columns.append(values[:, ::step])
+        return pd.DataFrame(compat.convergence(self.by_chain(np.hstack(columns))), index=rows)

@@ -1,0 +1,50 @@
+"""Predictions and scores, a block of rows at a time."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from bayesfd._base.arrays import Array, blocks
+from bayesfd._base.errors import FitWarning, one_of, warn
+from bayesfd._posterior.bands import interval
+from bayesfd._posterior.description import Forecast
+from bayesfd._posterior.posterior import Posterior
+from bayesfd._terms.response import Response
+
+
+def respond(
+    response: Response, eta: Array, trials: Array, aux: Array, kind: str, rng: np.random.Generator
+) -> Array:
+    """(draws, rows) values of a kind from those of the linear predictor; NaN if there is no mean."""
+    if kind == "link":
+        return eta
+    with np.errstate(all="ignore"):
+        mean = response.family.mean(eta)
+    if kind == "mean":
+        return mean
+    valid = np.isfinite(mean)
+    values = response.family.draw(rng, trials, np.where(valid, mean, 0.5), aux.T[:, :, None])
+    values[0] = mean[0] * trials
+    return np.where(valid, values, np.nan)
+
+
+def summarise(posterior: Posterior, forecast: Forecast, kind: str, prob: float) -> pd.DataFrame:
+    """Columns `estimate`, `lower` and `upper`; with several outputs, each has a column for each."""
+    one_of(kind, ("mean", "link", "response"), "kind of prediction")
+    rng, width = np.random.default_rng(posterior.seed), len(forecast.outputs)
+    table = np.empty((3, len(forecast.index), width))
+    for rows in blocks(len(forecast.index), len(posterior.draws.theta) * width):
+        values = forecast.block(rows, kind, rng)
+        table[0, rows] = posterior.estimate(values)
+        table[1:, rows] = np.where(np.isnan(values).any(axis=0), np.nan, interval(values[1:], prob))
+    if (lost := np.isnan(table).any(axis=(0, 2))).any():
+        warn(
+            f"In {lost.sum()} rows the link gives no valid mean in some draws, so their "
+            "predictions are NaN. The log link always gives one.",
+            FitWarning,
+        )
+    columns = pd.Index(["estimate", "lower", "upper"])
+    if forecast.outputs.name is not None:
+        columns = pd.MultiIndex.from_product([columns, forecast.outputs])
+    return pd.DataFrame(np.hstack(list(table)), index=forecast.index, columns=columns)

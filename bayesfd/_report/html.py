@@ -1,0 +1,95 @@
+"""Models and fits as HTML. Everything that comes from the user is escaped by the templates."""
+
+from __future__ import annotations
+
+import base64
+import io
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import pandas as pd
+
+from bayesfd._base.errors import listed
+from bayesfd._posterior.bands import band, regions
+from bayesfd._posterior.description import Description
+from bayesfd._posterior.diagnose import Diagnosis
+from bayesfd._posterior.evidence import Evidence
+from bayesfd._posterior.posterior import Posterior
+from bayesfd._report.text import formatted, how_fitted, model_lines, prior_lines
+from bayesfd._terms.results import Finding
+
+
+@cache
+def _template(name: str) -> Any:
+    import jinja2
+
+    loader = jinja2.PackageLoader("bayesfd._report", ".")
+    return jinja2.Environment(loader=loader, autoescape=True).get_template(f"{name}.html.j2")
+
+
+def model_html(description: Description) -> str:
+    return str(_template("parts").module.model(description, model_lines(description), prior_lines(description)))
+
+
+def fit_html(posterior: Posterior, summary: pd.DataFrame, problems: list[Finding]) -> str:
+    parts = _template("parts").module
+    return str(parts.fit(posterior.description, how_fitted(posterior), formatted(summary), problems))
+
+
+def _picture(plot: Callable[..., Any], name: str | None, kind: str, prob: float) -> dict[str, str]:
+    from matplotlib.figure import Figure
+
+    figure, buffer = Figure((9, 5.5) if kind == "diagram" else (5.6, 3.9), layout="constrained"), io.BytesIO()
+    plot(name, kind=kind, ax=figure.add_subplot(), prob=prob)
+    figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    return {"kind": kind, "png": base64.b64encode(buffer.getvalue()).decode()}
+
+
+def _sections(posterior: Posterior, plot: Callable[..., Any], prob: float) -> list[dict[str, Any]]:
+    sections: list[dict[str, Any]] = []
+
+    def add(title: str, name: str | None, kinds: list[str], table: pd.DataFrame | None = None) -> None:
+        pictures = [_picture(plot, name, kind, prob) for kind in kinds]
+        sections.append({"title": title, "pictures": pictures, "regions": table})
+
+    if posterior.description.diagram() is not None:
+        add("Path diagram", None, ["diagram"])
+    for name, function in posterior.functions.items():
+        title = function.label[0].upper() + function.label[1:]
+        if name.startswith("deviation["):
+            add(f"The component {name[10:-1]}", name[10:-1], ["component"])
+        elif function.plotted and len(function.axes) == 1:
+            add(title, name, ["band"], formatted(regions(band(posterior, function, prob, "simultaneous"))))
+        elif function.plotted:
+            add(title, name, ["surface", "z", "slices", "curvature"])
+    for response in posterior.description.scalar_responses():
+        kinds = ["ppc", "roc" if response.levels else "loo_pit"]
+        add(f"Checks of {response.name}", response.name, kinds if posterior.draws.count >= 100 else kinds[:1])
+    return sections
+
+
+def report_html(
+    posterior: Posterior,
+    summary: pd.DataFrame,
+    diagnosis: Diagnosis,
+    loo: Any,
+    tests: list[Evidence],
+    plot: Callable[..., Any],
+) -> str:
+    description, prob = posterior.description, summary.attrs["prob"]
+    page = _template("report").render(
+        description=description,
+        lines=model_lines(description),
+        priors=prior_lines(description),
+        dropped=listed(description.rows.dropped, 1000),
+        how=how_fitted(posterior),
+        diagnosis=diagnosis,
+        loo=loo,
+        prob=prob,
+        summary=formatted(summary),
+        tests=tests,
+        sections=_sections(posterior, plot, prob),
+        versions=posterior.versions,
+    )
+    return str(page)

@@ -1,0 +1,1 @@
+"""Plain descriptions of a model: formula, terms, families and priors."""

@@ -1,0 +1,186 @@
+"""The intercept and the ordinary terms: numbers, categories and their interactions."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayesfd._base import limits
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import DataError, listed
+from bayesfd._base.storage import stored
+from bayesfd._data.columns import as_numbers, is_numeric
+from bayesfd._data.table import Table
+from bayesfd._terms.categories import learn_levels, level_codes
+from bayesfd._terms.formula import TRANSFORMS, Variable
+from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
+from bayesfd._terms.results import Quantity
+from bayesfd._terms.term import Term
+
+# A column is a product of factors: (variable, None) for its value, (variable, i) for a level.
+Column = list[tuple[int, int | None]]
+
+
+def read_variable(variable: Variable, table: Table) -> Array:
+    if variable.transform == "log":  # values that span decades are what a logarithm is for
+        raw = as_numbers(table.complete_column(variable.name), variable.name)
+    else:
+        raw = table.numbers(variable.name)
+    with np.errstate(all="ignore"):
+        is_function = variable.transform in TRANSFORMS
+        values = getattr(np, str(variable.transform))(raw) if is_function else raw**variable.power
+    if not np.isfinite(values).all():
+        wrong = ~np.isfinite(values)
+        raise DataError(
+            f"{variable.label} is not finite in rows {listed(table.index[wrong])}, where "
+            f"'{variable.name}' is {raw[wrong][0]:g}."
+        )
+    return values
+
+
+@stored("covariates")
+@dataclass(frozen=True)
+class Covariates(Term):
+    """Columns are standardised inside; results and priors are in the user's units."""
+
+    name: str
+    intercept: bool
+    variables: list[Variable]
+    levels: list[list[str] | None]
+    columns: list[Column]
+    centre: Array
+    spread: Array
+
+    @classmethod
+    def learn(
+        cls, terms: list[tuple[Variable, ...]], intercept: bool, table: Table
+    ) -> tuple[Covariates, Array]:
+        variables = list(dict.fromkeys(variable for term in terms for variable in term))
+        levels = [_levels(variable, table) for variable in variables]
+        numbered = [[variables.index(variable) for variable in term] for term in terms]
+        columns = _full_rank_columns(numbered, levels, intercept) if terms else []
+        self = cls("", intercept, variables, levels, columns, np.zeros(0), np.zeros(0))
+        raw = self.raw(table)
+        for label, column in zip(self.labels, raw.T):
+            if np.ptp(column) == 0 and (intercept or not column.any()):
+                raise DataError(f"'{label}' is constant, so its effect cannot be estimated. Remove it.")
+        centre = raw.mean(axis=0) * intercept
+        # An indicator counts as sd ½ however rare it is, or rare levels would get no prior at all.
+        is_indicator = np.array([all(level is not None for _, level in c) for c in columns], bool)
+        spread = np.where(is_indicator, 0.5, np.sqrt(((raw - centre) ** 2).mean(axis=0)))
+        self = replace(self, centre=centre, spread=spread)
+        design = self._standardised(raw)
+        if 1 < self.size <= len(table) and np.linalg.matrix_rank(design.T @ design) < self.size:
+            table.note(
+                f"The covariates {listed(self.labels)} are collinear, so only the prior tells "
+                "some of their effects apart. Remove one that the others determine."
+            )
+        return self, design
+
+    @property
+    def size(self) -> int:
+        return self.intercept + len(self.columns)
+
+    @property
+    def labels(self) -> list[str]:
+        def part(variable: int, level: int | None) -> str:
+            name = self.variables[variable].label
+            return name if level is None else f"{name}[{(self.levels[variable] or [])[level]}]"
+
+        return [":".join(part(*factor) for factor in column) for column in self.columns]
+
+    def _term_names(self) -> list[str]:
+        return [":".join(self.variables[v].label for v, _ in column) for column in self.columns]
+
+    def raw(self, table: Table) -> Array:
+        data = [
+            read_variable(variable, table) if levels is None else level_codes(table, variable.name, levels)
+            for variable, levels in zip(self.variables, self.levels)
+        ]
+        raw = np.ones((len(table), len(self.columns)))
+        for j, column in enumerate(self.columns):
+            for variable, level in column:
+                raw[:, j] *= data[variable] if level is None else data[variable] == level
+        return raw
+
+    def _standardised(self, raw: Array) -> Array:
+        return np.hstack([np.ones((len(raw), int(self.intercept))), (raw - self.centre) / self.spread])
+
+    def design(self, table: Table) -> Array:
+        return self._standardised(self.raw(table))
+
+    def prior(self, context: PriorContext) -> GaussianPrior:
+        pairs, sd = [], context.width * context.scale
+        if self.intercept:
+            pairs.append(context.normal("Intercept", max(sd, 5 * context.scale), mean=context.centre))
+        else:  # the columns carry the response's level too
+            sd += abs(context.centre)
+        for label, term, spread in zip(self.labels, self._term_names(), self.spread):
+            mean, precision = context.normal(_row_name(label), sd / spread, term, "beta")
+            pairs.append((mean * spread, precision / spread**2))
+        return GaussianPrior(*np.array(pairs).reshape(-1, 2).T)
+
+    def quantities(self, theta: Array) -> list[Quantity]:
+        slopes, result = theta[:, int(self.intercept) :] / self.spread, []
+        if self.intercept:
+            result.append(Quantity("Intercept", theta[:, 0] - slopes @ self.centre))
+        if self.columns:
+            labels = [_row_name(label) for label in self.labels]
+            result.append(Quantity("beta", slopes, "covariate", labels, "{label}"))
+        return result
+
+    def testable(self) -> list[str]:
+        return list(dict.fromkeys(self._term_names()))
+
+    def alternative(self, name: str, null: str) -> Array | None:
+        chosen = [name in pair for pair in zip(self.labels, self._term_names())]
+        if null != "zero" or not any(chosen):
+            return None
+        return np.array([0.0] * self.intercept + chosen) / sum(chosen)
+
+
+def _row_name(label: str) -> str:
+    """A covariate may be called what one of our parameters is."""
+    return f"beta[{label}]" if label in ("Intercept", "sigma", "shape", "nu", "tau", "beta") else label
+
+
+def _levels(variable: Variable, table: Table) -> list[str] | None:
+    column = table.complete_column(variable.name)
+    if variable.transform != "C":
+        if is_numeric(column) or variable != Variable(variable.name) or column.dtype.kind in "mMc":
+            return None
+        if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
+            parsed = pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce")
+            if parsed.notna().mean() > 0.5:  # numbers, perhaps with a typing slip that must show
+                return None
+    levels = learn_levels(table, variable.name)
+    if len(levels) < 2:
+        raise DataError(f"'{variable.name}' is constant: every row has '{levels[0]}'. Remove it.")
+    return levels
+
+
+def _full_rank_columns(
+    terms: list[list[int]], levels: list[list[str] | None], intercept: bool
+) -> list[Column]:
+    """Ask formulaic which levels each term needs, on a one-row frame of placeholders."""
+    import formulaic
+
+    count = sum(math.prod(len(levels[v] or [0]) for v in term) for term in terms)
+    limits.check_coefficients(count, "The formula's ordinary part")
+    frame = pd.DataFrame(
+        {
+            f"v{v}": [1.0] if own is None else pd.Categorical([0], categories=range(len(own)))
+            for v, own in enumerate(levels)
+        }
+    )
+    text = " + ".join([str(int(intercept)), *(":".join(f"v{v}" for v in term) for term in terms)])
+    names = formulaic.Formula(text).get_model_matrix(frame, context={}).columns
+    return [
+        [(int(v), int(level) if level else None) for v, level in re.findall(r"v(\d+)(?:\[(?:T\.)?(\d+)\])?", name)]
+        for name in names
+        if name != "Intercept"
+    ]

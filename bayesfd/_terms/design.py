@@ -1,0 +1,131 @@
+"""The right side of a formula: its terms, groups and offsets."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayesfd._base import limits
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import FormulaError
+from bayesfd._base.storage import stored
+from bayesfd._data.table import Table
+from bayesfd._terms.covariates import Covariates, read_variable
+from bayesfd._terms.formula import Call, Formula, Variable
+from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
+from bayesfd._terms.groups import Grouping, group_effects
+from bayesfd._terms.results import Function, Quantity
+from bayesfd._terms.scores import ScoreTerm
+from bayesfd._terms.smooths import LinearFunctional, ScalarSmooth, Surface
+from bayesfd._terms.term import Term
+
+_KINDS: dict[str, Any] = {"af": Surface, "lf": LinearFunctional, "s": ScalarSmooth, "fpc": ScoreTerm}
+
+
+@stored("inputs")
+@dataclass(frozen=True)
+class Inputs:
+    """A design, evaluated on some rows."""
+
+    matrix: Array
+    offset: Array
+    codes: list[Array]  # for each grouping
+
+
+@stored("design")
+@dataclass(frozen=True)
+class Design:
+    """Its coefficients are the terms', then the groupings', the largest grouping last."""
+
+    terms: list[Term]
+    groupings: list[Grouping]
+    offsets: list[Variable]
+
+    @classmethod
+    def learn(cls, formula: Formula, table: Table) -> tuple[Design, Inputs]:
+        parts: list[tuple[Term, Array]] = [Covariates.learn(formula.ordinary, formula.intercept, table)]
+        for call, name in zip(formula.calls, term_names(formula.calls)):
+            parts.append(_KINDS[call.function].learn(call, name, table))
+            limits.check_coefficients(sum(term.size for term, _ in parts), "The model")
+        groupings = sorted((Grouping.learn(name, table) for name in formula.groups), key=lambda g: g.size)
+        self = cls([term for term, _ in parts], groupings, formula.offsets)
+        limits.check_coefficients(self.size - self.sparse_size, "The model")
+        return self, self._inputs([matrix for _, matrix in parts], table)
+
+    def read(self, table: Table) -> Inputs:
+        return self._inputs([term.design(table) for term in self.terms], table)
+
+    def _inputs(self, matrices: list[Array], table: Table) -> Inputs:
+        offset = sum((read_variable(v, table) for v in self.offsets), np.zeros(len(table)))
+        return Inputs(np.hstack(matrices), offset, [g.codes(table) for g in self.groupings])
+
+    def extended(self, inputs: Inputs, term: Term, matrix: Array) -> tuple[Design, Inputs]:
+        return (
+            replace(self, terms=[*self.terms, term]),
+            replace(inputs, matrix=np.hstack([inputs.matrix, matrix])),
+        )
+
+    @property
+    def size(self) -> int:
+        return sum(term.size for term in self.terms) + sum(g.size for g in self.groupings)
+
+    @property
+    def sparse_size(self) -> int:
+        """The levels of the largest grouping, whose indicator columns are never formed."""
+        return self.groupings[-1].size if self.groupings else 0
+
+    def slices(self) -> list[slice]:
+        """Where each term's, and then each grouping's, coefficients are."""
+        ends = np.cumsum([0, *(t.size for t in self.terms), *(g.size for g in self.groupings)])
+        return [slice(int(start), int(stop)) for start, stop in zip(ends, ends[1:])]  # noqa: RUF007
+
+    def columns(self, inputs: Inputs, groupings: int) -> Array:
+        """The terms' columns, with indicators for the first so many groupings."""
+        pairs = list(zip(inputs.codes, self.groupings))[:groupings]
+        limits.check_memory(
+            len(inputs.offset) * sum(g.size for _, g in pairs), "The groups", "Use fewer groupings."
+        )
+        indicators = [codes[:, None] == np.arange(g.size) for codes, g in pairs]
+        return np.hstack([inputs.matrix, *indicators]) if pairs else inputs.matrix
+
+    def prior(self, context: PriorContext) -> GaussianPrior:
+        parts = [term.prior(context) for term in self.terms]
+        return GaussianPrior.join(parts + [g.prior(context) for g in self.groupings], [])
+
+    def predictor(self, inputs: Inputs, rows: slice, theta: Array, sds: list[Array]) -> Array:
+        """(draws, rows) values of the linear predictor; `sds` are the groupings' draws."""
+        eta = theta[:, : inputs.matrix.shape[1]] @ inputs.matrix[rows].T + inputs.offset[rows]
+        for codes, where, sd in zip(inputs.codes, self.slices()[len(self.terms) :], sds):
+            eta += group_effects(codes[rows], theta[:, where], sd)
+        return eta
+
+    def quantities(self, theta: Array) -> list[Quantity]:
+        slices = self.slices()
+        result = [q for term, at in zip(self.terms, slices) for q in term.quantities(theta[:, at])]
+        for g, at in zip(self.groupings, slices[len(self.terms) :]):
+            name, dim = f"effect[{g.name}]", f"{g.name}_level"
+            result.append(Quantity(name, theta[:, at], dim, g.levels, summarised=False))
+        return result
+
+    def functions(self, theta: Array) -> dict[str, Function]:
+        pairs = zip(self.terms, self.slices())
+        return {k: f for term, at in pairs for k, f in term.functions(theta[:, at]).items()}
+
+    def describe(self) -> list[tuple[str, str]]:
+        lines = [(term.name, text) for term in self.terms if (text := term.describe())]
+        return lines + [(f"(1 | {g.name})", f"{g.size} groups") for g in self.groupings]
+
+
+def term_names(calls: list[Call]) -> list[str]:
+    """A term goes by its variable, or by its whole text where two share a variable."""
+    uses = Counter(call.variable for call in calls if "name" not in call.options)
+    names = [
+        str(call.options.get("name", call.variable if uses[call.variable] == 1 else call.text))
+        for call in calls
+    ]
+    if len(set(names)) < len(names):
+        raise FormulaError("Two terms have the same name. Tell them apart with name='…'.")
+    return names

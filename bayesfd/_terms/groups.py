@@ -1,0 +1,63 @@
+"""Random intercepts, (1 | group)."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import DataError
+from bayesfd._base.storage import stored
+from bayesfd._data.columns import as_labels, is_missing
+from bayesfd._data.table import Table
+from bayesfd._terms.categories import learn_levels
+from bayesfd._terms.gaussian_prior import GaussianPrior, Penalty, PriorContext
+
+
+@stored("grouping")
+@dataclass(frozen=True)
+class Grouping:
+    name: str
+    levels: list[str]
+
+    @classmethod
+    def learn(cls, name: str, table: Table) -> Grouping:
+        levels = learn_levels(table, name)
+        if len(levels) < 2:
+            raise DataError(f"(1 | {name}) needs two or more groups, but every row is '{levels[0]}'.")
+        return cls(name, levels)
+
+    @property
+    def size(self) -> int:
+        return len(self.levels)
+
+    def codes(self, table: Table) -> Array:
+        """Each row's level. A new group gets a negative code that depends on its label alone."""
+        if table.has_column(self.name):
+            column = table.column(self.name)
+            labels = np.where(is_missing(column), "", as_labels(column))
+        else:
+            table.note(f"The data have no '{self.name}', so every row counts as a new group.")
+            labels = np.full(len(table), "")
+        codes = pd.Index(self.levels).get_indexer(labels).astype(np.int64)
+        for row in np.flatnonzero(codes < 0):
+            codes[row] = -1 - int.from_bytes(hashlib.sha256(labels[row].encode()).digest()[:7])
+        return codes
+
+    def prior(self, context: PriorContext) -> GaussianPrior:
+        scale = context.spread(f"sd[{self.name}]", "sd", self.name)
+        zeros = np.zeros(self.size)
+        return GaussianPrior(zeros, zeros, [Penalty(scale, None, "", 0, np.ones(self.size))])
+
+
+def group_effects(codes: Array, effects: Array, sd: Array) -> Array:
+    """(draws, rows) effects. A new group's comes from the population, and is 0 at the mode."""
+    values = effects[:, np.maximum(codes, 0)]
+    for code in np.unique(codes[codes < 0]):
+        noise = np.random.default_rng(-code).standard_normal(len(effects) // 2)
+        mirrored = np.concatenate([[0], np.column_stack([noise, -noise]).ravel()])[: len(effects)]
+        values[:, codes == code] = (sd * mirrored)[:, None]
+    return values

@@ -1,0 +1,85 @@
+"""The options of a smooth term, checked."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+from bayesfd._base import limits
+from bayesfd._base.errors import FormulaError, one_of, whole_number
+from bayesfd._bases.basis import KINDS, PENALTIES, Basis
+
+BASIS_OPTIONS = ("k", "basis", "order", "penalty", "smoothing", "domain")
+CURVE_OPTIONS = (*BASIS_OPTIONS, "derivative")
+
+
+class Options:
+    """`axes` is "t" for a curve and "xt" for a surface, whose options may be pairs."""
+
+    def __init__(
+        self, given: dict[str, Any], allowed: tuple[str, ...], where: str, axes: str = "t"
+    ) -> None:
+        for key in given:
+            one_of(key, allowed, f"option of {where}:")
+        self._given, self.where, self._axes = given, where, axes
+        self.penalty = one_of(self.get("penalty", "difference"), PENALTIES, f"penalty in {where}:")
+        self.derivative = whole_number(self.get("derivative", 0), f"derivative in {where}", 0, 4)
+
+    def get(self, key: str, default: Any = None) -> Any:
+        value = self._given.get(key)
+        return default if value is None else value
+
+    def along(self, key: str, axis: str, default: Any = None) -> Any:
+        value = self.get(key, default)
+        if not isinstance(value, tuple | list):
+            return value
+        if len(value) != len(self._axes):
+            wanted = "one value" if len(self._axes) == 1 else "one value, or a pair (x, t)"
+            raise FormulaError(f"{key} in {self.where} takes {wanted}, not {value!r}.")
+        return value[self._axes.index(axis)]
+
+    def order(self, axis: str = "t") -> int:
+        order = whole_number(self.along("order", axis, 2), f"order in {self.where}", 1, 4)
+        if self.penalty == "curvature" and order != 2:
+            raise FormulaError(f"In {self.where}, the curvature penalty is of order 2, not {order}.")
+        return order
+
+    def smoothing(self, axis: str = "t") -> float | None:
+        value = self.along("smoothing", axis)
+        return None if value is None else positive(value, f"smoothing in {self.where}")
+
+    def basis(self, lower: float, upper: float, default_size: int, axis: str = "t") -> Basis:
+        kind = "bspline"
+        if axis == "t":
+            kind = one_of(self.get("basis", kind), KINDS, f"basis in {self.where}:")
+            lower, upper = self._domain(lower, upper)
+        fewest = 3 if kind == "fourier" else max(4, self.order(axis) + 1)
+        size = self.along("k", axis, default_size)
+        size = whole_number(size, f"k in {self.where}", fewest, limits.BASIS_SIZE)
+        # Sines and cosines come in pairs.
+        return Basis(kind, float(lower), float(upper), size | 1 if kind == "fourier" else size)
+
+    def _domain(self, lower: float, upper: float) -> tuple[float, float]:
+        domain = self.get("domain", (lower, upper))
+        is_pair = isinstance(domain, tuple | list) and len(domain) == 2
+        if not is_pair or not all(isinstance(x, numbers.Real) and math.isfinite(x) for x in domain):
+            raise FormulaError(f"domain in {self.where} must be a pair of numbers, not {domain!r}.")
+        if domain[0] > lower or domain[1] < upper:
+            raise FormulaError(f"domain in {self.where} must hold the data, {lower:g} to {upper:g}.")
+        return domain[0], domain[1]
+
+
+def positive(value: Any, what: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < 1e300:
+        raise FormulaError(f"{what} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def per_name(value: Any, name: str, names: list[str], option: str) -> Any:
+    """An option given once for all, or in a dict by name."""
+    if not isinstance(value, dict):
+        return value
+    for key in value:
+        one_of(key, names, f"name in {option}:")
+    return value.get(name)

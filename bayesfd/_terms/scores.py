@@ -1,0 +1,135 @@
+"""The term fpc: a linear or additive model in principal component scores."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import FormulaError
+from bayesfd._base.storage import stored
+from bayesfd._data.components import Components
+from bayesfd._data.curves import representative, survey, working_grid
+from bayesfd._data.gaps import check_domain
+from bayesfd._data.table import Table
+from bayesfd._terms.formula import Call
+from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
+from bayesfd._terms.options import Options
+from bayesfd._terms.results import Axis, Function, Quantity
+from bayesfd._terms.smooths import ScalarSmooth
+from bayesfd._terms.term import Term
+
+
+@stored("curve_scores")
+@dataclass(frozen=True)
+class CurveScores:
+    """The principal components of one variable of a table."""
+
+    variable: str
+    t_name: str
+    grid: Array
+    components: Components
+
+    @classmethod
+    def learn(cls, table: Table, variable: str, count: object) -> CurveScores:
+        curves = table.curves(variable)
+        sample = representative(curves, survey(curves, variable, table.index))
+        return cls(variable, curves.t_name, working_grid(curves), Components.learn(sample, count))
+
+    def read(self, table: Table) -> tuple[Array, Array]:
+        """The mean and covariance of each row's scores, scaled to unit variance."""
+        curves = table.curves(self.variable)
+        if not table.training:
+            check_domain(curves, self.grid, self.variable, partial_allowed=True)
+            survey(curves, self.variable, table.index)
+        return self.components.scores(curves)
+
+    @property
+    def sds(self) -> Array:
+        return np.sqrt(self.components.model.eigenvalues[: self.components.count])
+
+    @property
+    def eigenfunctions(self) -> Array:
+        return self.components.model.eigenfunctions[:, : self.components.count]
+
+
+@stored("fpc")
+@dataclass(frozen=True)
+class ScoreTerm(Term):
+    """The scores are taken as known."""
+
+    name: str
+    text: str
+    scores: CurveScores
+    smooths: list[ScalarSmooth]  # one for each score, or none for a linear term
+
+    @classmethod
+    def learn(cls, call: Call, name: str, table: Table) -> tuple[Term, Array]:
+        allowed = ("n", "smooth", "k", "order", "penalty", "smoothing", "name")
+        options = Options(call.options, allowed, call.text)
+        is_smooth = options.get("smooth", False)
+        if not isinstance(is_smooth, bool):
+            raise FormulaError(f"smooth in {call.text} must be True or False.")
+        if not is_smooth and set(call.options) - {"n", "smooth", "name"}:
+            raise FormulaError(f"In {call.text}, spline options need smooth=True.")
+        scores = CurveScores.learn(table, call.variable, options.get("n"))
+        unit = scores.read(table)[0]
+        if not is_smooth:
+            return cls(name, call.text, scores, []), unit
+        pairs = [
+            ScalarSmooth.of(column, options, f"{name}[{j}]", f"score {j} of {call.variable}")
+            for j, column in enumerate((unit * scores.sds).T, 1)
+        ]
+        return cls(name, call.text, scores, [p[0] for p in pairs]), np.hstack([p[1] for p in pairs])
+
+    @property
+    def size(self) -> int:
+        return sum(smooth.size for smooth in self.smooths) or self.scores.components.count
+
+    def describe(self) -> str:
+        shape = "smooth" if self.smooths else "linear"
+        return f"{shape} in {self.scores.components.count} principal component scores"
+
+    def design(self, table: Table) -> Array:
+        unit = self.scores.read(table)[0]
+        if not self.smooths:
+            return unit
+        columns = (unit * self.scores.sds).T
+        return np.hstack([smooth.design_at(x, table) for smooth, x in zip(self.smooths, columns)])
+
+    def prior(self, context: PriorContext) -> GaussianPrior:
+        if self.smooths:
+            return GaussianPrior.join([smooth.prior(context) for smooth in self.smooths], [])
+        mean, precision = context.normal(f"linear[{self.name}]", context.width * context.scale, "linear")
+        return GaussianPrior(np.full(self.size, mean), np.full(self.size, precision))
+
+    def quantities(self, theta: Array) -> list[Quantity]:
+        if self.smooths:
+            return super().quantities(theta)
+        labels = [f"{self.name}, {j}" for j in range(1, self.size + 1)]
+        return [Quantity("fpc", theta / self.scores.sds, "score", labels)]
+
+    def functions(self, theta: Array) -> dict[str, Function]:
+        if self.smooths:
+            parts = zip(self.smooths, np.split(theta, len(self.smooths), axis=1))
+            return {smooth.name: smooth.functions(part)[smooth.name] for smooth, part in parts}
+        scores = self.scores
+        function = Function.spline(
+            f"coefficient of {scores.variable}",
+            Axis.of(scores.t_name, scores.grid),
+            scores.components.model.basis,
+            theta / scores.sds @ scores.eigenfunctions.T,
+            (self.text,),
+        )
+        return {self.name: function}
+
+    def alternative(self, name: str, null: str) -> Array | None:
+        if not self.smooths:
+            return super().alternative(self.name if name == self.text else name, null)
+        chosen = [s for s in self.smooths if name in (self.name, self.text, s.name)]
+        parts = [
+            s.alternative(s.name, null) if any(s is c for c in chosen) else np.zeros(s.size)
+            for s in self.smooths
+        ]
+        return np.concatenate([np.asarray(part) for part in parts]) if chosen else None

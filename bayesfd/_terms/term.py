@@ -1,0 +1,49 @@
+"""The contract of a term."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayesfd._base.arrays import Array
+from bayesfd._data.table import Table
+from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
+from bayesfd._terms.results import Function, Quantity
+
+
+class Term:
+    """Learns from the training data once, then gives columns for any data, and their prior.
+
+    Each kind has a class method `learn`, which returns the term and its training columns.
+    Fitting, prediction and plotting know nothing more of it.
+    """
+
+    name: str
+
+    @property
+    def size(self) -> int:
+        raise NotImplementedError
+
+    def design(self, table: Table) -> Array:
+        raise NotImplementedError
+
+    def prior(self, context: PriorContext) -> GaussianPrior:
+        raise NotImplementedError
+
+    def describe(self) -> str | None:
+        return None
+
+    def quantities(self, theta: Array) -> list[Quantity]:
+        return [Quantity.detail(f"coefficients[{self.name}]", theta)]
+
+    def functions(self, theta: Array) -> dict[str, Function]:
+        return {}
+
+    def alternative(self, name: str, null: str) -> Array | None:
+        """For a test of `name`: typical prior variances, zero for what the null keeps.
+
+        None if the name is not this term's.
+        """
+        return np.full(self.size, 1 / self.size) if name == self.name and null == "zero" else None
+
+    def testable(self) -> list[str]:
+        return [self.name]
