@@ -1,8 +1,10 @@
 """Array helpers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import accumulate, pairwise
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -15,3 +17,21 @@ def blocks(n_rows: int, values_per_row: int) -> Iterator[slice]:
     step = max(1, BLOCK_VALUES // max(1, values_per_row))
     for start in range(0, n_rows, step):
         yield slice(start, min(start + step, n_rows))
+
+
+def consecutive(sizes: Iterable[int]) -> list[slice]:
+    """Where parts of these sizes lie when laid end to end."""
+    return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]
+
+
+def mirrored_noise(rng: np.random.Generator, count: int, size: int) -> Array:
+    """A row of zeros for the mode, then `count` rows of white noise in opposite pairs."""
+    values = np.zeros((count + 1, size))
+    values[1::2] = rng.standard_normal(((count + 1) // 2, size))
+    values[2::2] = -values[1:count:2]
+    return values
+
+
+def signs(values: Array) -> Array:
+    """±1, with +1 for zero."""
+    return np.where(values < 0, -1.0, 1.0)

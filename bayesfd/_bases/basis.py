@@ -16,7 +16,7 @@ PENALTIES = ("difference", "curvature")
 
 
 @cache
-def _pieces(degree: int, derivative: int) -> Array:
+def pieces_of(degree: int, derivative: int) -> Array:
     """Power coefficients, by column, of the B-splines that are alive on one knot interval."""
     columns = [
         sum(
@@ -49,6 +49,11 @@ class Basis:
         return self.upper - self.lower
 
     @property
+    def constant(self) -> Array:
+        """The coefficients of the function 1."""
+        return np.eye(self.size)[0] if self.kind == "fourier" else np.ones(self.size)
+
+    @property
     def _intervals(self) -> int:
         return self.size - self.degree if self.kind == "bspline" else self.size
 
@@ -68,8 +73,16 @@ class Basis:
 
     def local(self, points: Array, derivative: int = 0) -> tuple[Array, Array]:
         """For flat `points`: the first spline alive at each, and the (degree + 1, n) values."""
-        per_unit = self._intervals / self.span
-        position = (points - self.lower) * per_unit
+        first, powers, beyond = self._place(points)
+        return first, self._alive(powers, beyond, derivative)
+
+    def local_with_slopes(self, points: Array) -> tuple[Array, Array, Array]:
+        first, powers, beyond = self._place(points)
+        return first, self._alive(powers, beyond, 0), self._alive(powers, beyond, 1)
+
+    def _place(self, points: Array) -> tuple[Array, Array, Array]:
+        """Each point's interval, the powers of its place in that, and how far it is outside."""
+        position = (points - self.lower) * (self._intervals / self.span)
         if self.kind == "cyclic":
             position %= self._intervals
         inside = np.minimum(np.maximum(position, 0), self._intervals)
@@ -79,15 +92,16 @@ class Basis:
         powers[1] = inside - first
         for power in range(2, self.degree + 1):
             np.multiply(powers[power - 1], powers[1], out=powers[power])
-        pieces = _pieces(self.degree, derivative)
+        return first, powers, position - inside
+
+    def _alive(self, powers: Array, beyond: Array, derivative: int) -> Array:
+        pieces = pieces_of(self.degree, derivative) * (self._intervals / self.span) ** derivative
         values = pieces.T @ powers[: len(pieces)]
-        beyond = np.flatnonzero(position != inside)
-        if len(beyond) and derivative == 0:
-            slopes = _pieces(self.degree, 1).T @ powers[:-1, beyond]
-            values[:, beyond] += slopes * (position - inside)[beyond]
-        elif len(beyond) and derivative > 1:
-            values[:, np.abs(position - inside) > 1e-9] = 0
-        return first, values * per_unit**derivative if derivative else values
+        if derivative == 0 and beyond.any():
+            values += pieces_of(self.degree, 1).T @ powers[:-1] * beyond
+        elif derivative > 1:
+            values[:, np.abs(beyond) > 1e-9] = 0
+        return values
 
     def _frequencies(self) -> Array:
         return (np.arange(self.size) + 1) // 2

@@ -60,12 +60,8 @@ class Smoother:
             for block in blocks(len(rows), len(at)):
                 moments = (observed[block] - level[block]) @ design
                 solved = linalg.cho_solve(factor, moments.T, check_finite=False).T
-                result[rows[block]] = solved + level[block] * self._constant()
+                result[rows[block]] = solved + level[block] * self.basis.constant
         return result
-
-    def _constant(self) -> Array:
-        size = self.basis.size
-        return np.eye(size)[0] if self.basis.kind == "fourier" else np.ones(size)
 
 
 def _ridged(matrix: Array) -> Array:

@@ -58,10 +58,16 @@ class Table:
                 warn(message)
 
     def has_column(self, name: str) -> bool:
-        return find_name(name, self.frame.columns) is not None or name in self.index.names
+        return self._column_key(name) is not None or name in self.index.names
+
+    def _column_key(self, name: str) -> Any:
+        return None if name in self._curves else find_name(name, self.frame.columns)
+
+    def _curves_key(self, name: str) -> Any:
+        return None if name in self.frame.columns else find_name(name, self._curves)
 
     def has_curves(self, name: str) -> bool:
-        if find_name(name, self._curves) is not None:
+        if self._curves_key(name) is not None:
             return True
         if self.has_column(name):
             return False
@@ -82,7 +88,7 @@ class Table:
         return DataError(f"The data have no '{name}'. {suggestion(name, self._names())}")
 
     def column(self, name: str) -> pd.Series:
-        key = find_name(name, self.frame.columns)
+        key = self._column_key(name)
         if key is not None:
             return self.frame[key]
         if name in self.index.names:
@@ -128,7 +134,7 @@ class Table:
 
     def _locate(self, name: str) -> tuple[Curves, Array | None]:
         """The curves, and each row's position among them (−1 for none) if they have ids."""
-        key = find_name(name, self._curves)
+        key = self._curves_key(name)
         if key is None:
             if self.has_column(name):
                 raise DataError(f"'{name}' is a single column, where a set of curves is needed.")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from scipy.linalg import lapack
@@ -33,11 +32,6 @@ class Curvature:
 
     def scaled(self, factor: float) -> Curvature:
         return Curvature(self.dense * factor, self.cross * factor, self.groups * factor)
-
-
-@cache
-def _lower_half(size: int) -> Array:
-    return np.tri(size) - np.eye(size) / 2
 
 
 class Factor:
@@ -99,14 +93,3 @@ class Factor:
             total += 2 * ((tail @ other.cross) * head).sum()
             total += self.variances()[self.size :] @ other.groups
         return float(total)
-
-    def sensitivity(self, z: Array, projected: Array) -> Array:
-        """The gradient of g'M z − ½ log det A by `precision`, where `projected` is M'g."""
-        size = self.size
-        kernel = z[:size, None] * projected[:size] * _lower_half(size)
-        kernel.ravel()[:: size + 1] += 0.5
-        slopes = -np.einsum("ij,ij->j", kernel @ self.rows, self.rows)
-        if self.grouped:
-            shift = z[:size] @ self.rows[:, size:] * self.group_sd + z[size:] * self.group_sd**2 / 2
-            slopes[size:] -= projected[size:] * shift + self.group_sd**2 / 2
-        return slopes

@@ -96,15 +96,8 @@ class Glm(Likelihood):
             return Curvature.full(dense)
         return Curvature(dense, self.members @ (jacobian * weights[:, None]), self.members @ weights)
 
-    def density(self, eta: Array, aux: Any, rows: Any) -> Array:
-        """Log densities; the rows are along eta's last axis, and `aux` broadcasts against it."""
-        family, y, n = self.response.family, self.response.values[rows], self.response.trials[rows]
-        with np.errstate(all="ignore"):
-            values = family.kernel(y, n, eta, aux) + family.constant(y, n)
-        return np.where(np.isnan(values), -np.inf, values)
-
     def pointwise(self, theta: Array, aux: Array, rows: Array) -> Array:
-        return self.density(self.predictor(theta, rows), aux.T[:, :, None], rows)
+        return self.response.log_density(self.predictor(theta, rows), aux.T[:, :, None], rows)
 
     def integrated(
         self, prior: GaussianPrior, theta: Array, rho: Array

@@ -84,6 +84,6 @@ def _over_intercept(glm: Any, rows: Array, rest: Array, aux: Array, precision: A
             centre += np.clip(slope / sharpness, -(precision**-0.5), precision**-0.5)
     sd = sharpness**-0.5
     u = centre + _NODES[:, None] * sd
-    terms = glm.density(rest + u[:, :, None], columns, rows).sum(axis=2) - precision * u**2 / 2
+    terms = glm.response.log_density(rest + u[:, :, None], columns, rows).sum(axis=2) - precision * u**2 / 2
     step = (_NODES[1] - _NODES[0]) * sd
     return logsumexp(terms, axis=0) + np.log(step * np.sqrt(precision / (2 * np.pi)))

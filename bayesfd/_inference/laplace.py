@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bayesfd._base.arrays import Array
+from bayesfd._base.arrays import Array, mirrored_noise
 from bayesfd._base.errors import DataError
 from bayesfd._inference.factor import Curvature, Factor
 from bayesfd._inference.problem import Draws, Problem
@@ -31,6 +31,7 @@ class Conditional:
 
 @dataclass(frozen=True)
 class Mode:
+    problem: Problem  # as tuned for this mode
     at: Conditional
     rho_root: Array  # a square root of the covariance of rho
     drift: Array  # (scales, coefficients): how the mode moves with rho
@@ -154,7 +155,7 @@ def _best_scales(problem: Problem, at: Conditional) -> Mode:
         at = conditional_mode(problem, at.rho, at.theta) or at
     covariance = np.linalg.inv(_marginal_curvature(problem, at, slope, drift))
     settled = at.converged and slope @ covariance @ slope < 1
-    return Mode(at, np.linalg.cholesky(covariance), drift, bool(settled))
+    return Mode(problem, at, np.linalg.cholesky(covariance), drift, bool(settled))
 
 
 def _ranked_modes(problem: Problem, rho: Array, starts: list[Array]) -> list[Conditional]:
@@ -174,44 +175,44 @@ def find_mode(problem: Problem, rho: Array | None = None) -> Mode:
             "smoothing or priors for extreme values, or use the family's default link."
         )
     mode = _best_scales(problem, found[0])
-    if len(found) == 1:
+    if len(found) > 1:
+        mode = _with_rivals(problem, mode, found)
+    likelihood = problem.likelihood.tuned(mode.at.factor.variances())
+    if likelihood is problem.likelihood:
         return mode
+    problem = replace(problem, likelihood=likelihood)
+    return replace(mode, problem=problem, at=conditional_mode(problem, mode.at.rho, mode.at.theta, 500) or mode.at)
+
+
+def _with_rivals(problem: Problem, mode: Mode, found: list[Conditional]) -> Mode:
     # The ranking may differ at the scales that were learnt.
     others = _ranked_modes(problem, mode.at.rho, [at.theta for at in found])
     if others and others[0].value > mode.at.value + 1e-3:
         mode = max(mode, _best_scales(problem, others[0]), key=lambda m: _marginal(problem, m.at))
         others = _ranked_modes(problem, mode.at.rho, [at.theta for at in others])
-    rivals = [
-        problem.likelihood.aligned(at.theta, mode.at.theta)
-        for at in others
-        if 1e-2 < mode.at.value - at.value < _RIVAL_MARGIN
-    ]
-    return Mode(mode.at, mode.rho_root, mode.drift, mode.converged, rivals)
+    rivals: dict[float, Array] = {}
+    for at in others:
+        if 1e-2 < mode.at.value - at.value < _RIVAL_MARGIN:
+            at = conditional_mode(problem, at.rho, at.theta, tolerance=1e-8) or at
+            if at.converged and mode.at.value - at.value > 1e-2:
+                rivals[round(at.value, 2)] = problem.likelihood.aligned(at.theta, mode.at.theta)
+    return replace(mode, rivals=list(rivals.values()))
 
 
-def approximate(problem: Problem, mode: Mode, chains: int, draws: int, seed: int) -> Draws:
+def approximate(mode: Mode, chains: int, draws: int, seed: int) -> Draws:
     """Draws from a Gaussian around the mode, widened for the uncertainty of the scales."""
-    rng, at = np.random.default_rng(seed), mode.at
-    shifts = _mirrored(rng, chains * draws, len(at.rho)) @ mode.rho_root.T
-    noise = at.factor.colour(_mirrored(rng, chains * draws, len(at.theta)))
-    misfit = _misfit(problem, at, noise[1:65:2])
+    rng, problem, at = np.random.default_rng(seed), mode.problem, mode.at
+    shifts = mirrored_noise(rng, chains * draws, len(at.rho)) @ mode.rho_root.T
+    noise = at.factor.colour(mirrored_noise(rng, chains * draws, len(at.theta)))
     if problem.prior.has_dispersion:  # what makes the intervals Student's rather than normal
         noise *= np.exp(shifts[:, :1])
     noise += shifts @ mode.drift + at.theta
-    info = {"converged": float(mode.converged), "misfit": misfit, "rivals": len(mode.rivals)}
+    info = {"converged": float(mode.converged), "misfit": _misfit(problem, at), "rivals": len(mode.rivals)}
     return Draws(noise, at.rho + shifts, chains, "map", {}, info, mode.freedom)
 
 
-def _mirrored(rng: np.random.Generator, count: int, size: int) -> Array:
-    """A row of zeros, then `count` rows of white noise in opposite pairs."""
-    values = np.zeros((count + 1, size))
-    values[1::2] = rng.standard_normal(((count + 1) // 2, size))
-    values[2::2] = -values[1:count:2]
-    return values
-
-
 @np.errstate(all="ignore")
-def _misfit(problem: Problem, at: Conditional, noise: Array) -> float:
+def _misfit(problem: Problem, at: Conditional) -> float:
     """How far the posterior mean is from the mode, in sds, along the direction where it is most.
 
     By Stein's identity, the first-order shift is A⁻¹ times the mean gradient over the Gaussian.
@@ -219,6 +220,8 @@ def _misfit(problem: Problem, at: Conditional, noise: Array) -> float:
     if problem.likelihood.is_normal:
         return 0.0
     aux, mean = at.rho[: problem.n_aux], problem.prior.mean
+    # Its own seed, so that the verdict does not depend on the fit's.
+    noise = at.factor.colour(np.random.default_rng(0).standard_normal((32, len(at.theta))))
     slopes = [
         problem.likelihood.evaluate(theta, aux)[1] - at.precision * (theta - mean)
         for theta in (*(at.theta + noise), *(at.theta - noise))

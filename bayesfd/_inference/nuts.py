@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ from bayesfd._base.arrays import Array
 from bayesfd._base.errors import DataError
 from bayesfd._base.parallel import child_seeds
 from bayesfd._inference.laplace import Mode
-from bayesfd._inference.problem import Draws, Problem
+from bayesfd._inference.problem import Draws
 from bayesfd._inference.whitening import Whitened
 
 # nutpie's names for what ArviZ calls these.
@@ -29,8 +30,8 @@ _STATS = {
     "acceptance_rate": "mean_tree_accept",
     "reached_max_treedepth": "maxdepth_reached",
 }
-# Chains share Python's lock, so threads pay only when most time is spent in large products.
-_THREADED_WORK = 1_000_000
+# Chains share Python's lock, so threads pay only when most time is spent outside it.
+_THREADED_WORK = 500_000
 
 
 @dataclass(frozen=True)
@@ -45,12 +46,12 @@ class Settings:
     executor: Any = None
 
 
-def sample(problem: Problem, mode: Mode, settings: Settings) -> Draws:
+def sample(mode: Mode, settings: Settings) -> Draws:
     """Unless the user set `target_accept`, divergences lead to another run with smaller steps."""
-    target = Whitened(problem, mode)
-    is_linear = problem.likelihood.is_linear
-    ladder = [0.8, 0.95, 0.99] if is_linear else [0.9, 0.98]
-    tune = settings.tune or (200 if is_linear else 400)
+    target = Whitened(mode)
+    is_linear = mode.problem.likelihood.is_linear
+    ladder = [0.8, 0.95, 0.99] if is_linear else [0.85, 0.97]
+    tune = settings.tune or (200 if is_linear else 300)
     for accept in ladder if settings.target_accept is None else [settings.target_accept]:
         positions, stats = _run(target, settings, tune, accept)
         if not stats["diverging"].any():
@@ -74,19 +75,24 @@ def _run(target: Whitened, settings: Settings, tune: int, accept: float) -> tupl
 
     failures: list[BaseException] = []
 
-    def log_density(position: Array) -> tuple[float, Array]:
-        try:
-            return target(position)
-        except BaseException as error:  # raising here would hang the sampler
-            failures.append(error)
-            return -math.inf, np.zeros(target.size)
+    def for_one_chain() -> Callable[[Array], tuple[float, Array]]:
+        own = Whitened(target.mode)
+
+        def log_density(position: Array) -> tuple[float, Array]:
+            try:
+                return own(position)
+            except BaseException as error:  # raising here would hang the sampler
+                failures.append(error)
+                return -math.inf, np.zeros(own.size)
+
+        return log_density
 
     # Half of the chains start at rival modes, if there are any, so that R-hat can tell.
     rivals, turn = target.mode.rivals, itertools.count()
 
     def start(seed: int) -> Array:
         rng, number = np.random.default_rng(seed), next(turn)
-        centre = np.zeros(target.size)
+        centre, log_density = np.zeros(target.size), for_one_chain()
         if rivals and number % 2:
             centre = target.position_of(rivals[number // 2 % len(rivals)])
         for spread in (1.0, 0.5, 0.1, 0.01):
@@ -97,15 +103,15 @@ def _run(target: Whitened, settings: Settings, tune: int, accept: float) -> tupl
 
     model = from_pyfunc(
         target.size,
-        lambda: log_density,
+        for_one_chain,
         lambda *_: lambda position: {"position": position.copy()},
         [np.dtype("float64")],
         [(target.size,)],
         ["position"],
         make_initial_point_fn=start,
     )
-    work = target.problem.likelihood.n_rows * target.mode.at.factor.size
-    threaded = work > _THREADED_WORK and not target.collapsed and not rivals
+    size, rows = target.mode.at.factor.size, 0 if target.collapsed else target.problem.likelihood.n_rows
+    threaded = size * (size * target.problem.prior.size + 4 * rows) > _THREADED_WORK and not rivals
     sampler = nutpie.sample(
         model,
         draws=settings.draws,

@@ -56,6 +56,14 @@ class Likelihood:
         given all other rows, with the coefficients that it sways most integrated out."""
         return None
 
+    def tuned(self, variances: Array) -> Likelihood:
+        """A likelihood with the same results that is easier to sample, given theta's variances."""
+        return self
+
+    def guiding_curvature(self, curvature: Curvature) -> Curvature:
+        """The curvature to whiten with, given the mode's."""
+        return curvature
+
     def aligned(self, theta: Array, reference: Array) -> Array:
         """Of the mirror images of theta that fit equally well, the one nearest `reference`."""
         return theta

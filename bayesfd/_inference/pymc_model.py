@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesfd._base import compat
+from bayesfd._base.arrays import Array
 from bayesfd._inference.glm import Glm
 from bayesfd._terms.gaussian_prior import GaussianPrior
 from bayesfd._terms.response import Response
@@ -27,7 +28,7 @@ def plain_name(name: str) -> str:
     return re.sub(r"^(?=\W|$)|/|::|[\x00-\x1f]", "_", name).strip()
 
 
-def prior_variables(prior: GaussianPrior) -> tuple[Any, list[Any]]:
+def prior_variables(prior: GaussianPrior, start: Array | None = None) -> tuple[Any, list[Any]]:
     """The coefficients, non-centred as `coefficients_z`, and the scales, in the open model."""
     pm, pt = libraries()
     scales = [
@@ -40,7 +41,9 @@ def prior_variables(prior: GaussianPrior) -> tuple[Any, list[Any]]:
         if column.any():
             precision = precision + column * variable ** (-2 / scale.power)
     pm.modelcontext(None).add_coord("coefficient", np.arange(prior.size))
-    z = pm.Normal("coefficients_z", dims="coefficient")
+    if start is not None:  # where the prior mean is a singular point of the likelihood
+        start = (start - prior.mean) * np.sqrt(prior.precision(np.array([s.start for s in prior.scales])))
+    z = pm.Normal("coefficients_z", dims="coefficient", initval=start)
     return pm.Deterministic("coefficients", prior.mean + z / pt.sqrt(precision), dims="coefficient"), scales
 
 
@@ -50,10 +53,10 @@ def linear_predictor(glm: Glm, theta: Any) -> Any:
     return eta if glm.codes is None else eta + theta[size:][glm.codes]
 
 
-def observe(response: Response, eta: Any, scales: list[Any]) -> None:
+def observe(response: Response, eta: Any, scales: list[Any]) -> Any:
     pm, pt = libraries()
     family = response.family
     name, arguments = family.pymc(response.trials, family.link.symbolic(pt, eta), scales)
     values = response.values.astype(np.int64) if response.is_discrete else response.values
     model, own = pm.modelcontext(None), plain_name(response.name)
-    getattr(pm, name)(own + "_observed" * (own in model.named_vars), **arguments, observed=values)
+    return getattr(pm, name)(own + "_observed" * (own in model.named_vars), **arguments, observed=values)

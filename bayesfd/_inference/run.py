@@ -20,5 +20,5 @@ def infer(problem: Problem, settings: Settings, rho: Array | None = None) -> Dra
     check_room(settings, problem.prior.size)
     mode = find_mode(problem, None if rho is None else np.array(rho))
     if settings.method == "map":
-        return approximate(problem, mode, settings.chains, settings.draws, settings.seed)
-    return nuts.sample(problem, mode, settings)
+        return approximate(mode, settings.chains, settings.draws, settings.seed)
+    return nuts.sample(mode, settings)

@@ -10,97 +10,114 @@ so only the scales are sampled.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from bayesfd._base.arrays import Array
 from bayesfd._inference.factor import Factor
+from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Mode
-from bayesfd._inference.problem import Problem
+
+_NOTHING = np.zeros(0)
+
+
+def _own(array: Array) -> Array:
+    """A copy of the one type that the kernels are compiled for."""
+    return np.array(array, dtype=float, order="C")
 
 
 class Whitened:
-    """A position is (the scales' standardised distance from their mode, z)."""
+    """A position is (the scales' standardised distance from their mode, z).
 
-    def __init__(self, problem: Problem, mode: Mode) -> None:
-        self.problem, self.mode, at = problem, mode, mode.at
-        self.n_scales, self.n_aux = len(at.rho), problem.n_aux
-        self.collapsed = problem.likelihood.is_normal
-        self.size = self.n_scales + (0 if self.collapsed else len(at.theta))
-        self.centred = at.theta - problem.prior.mean
-        _, self.slope, by_aux = problem.likelihood.evaluate(at.theta, at.rho[: self.n_aux])
-        self.target = self.slope + at.curvature.times(self.centred)
-        if self.collapsed:
-            self.rows = float(problem.likelihood.masked(np.ones(problem.likelihood.n_rows)).sum())
-            self.squares = float(by_aux[0]) + self.rows
+    An instance has its own workspace, so each thread needs its own.
+    """
 
-    def _scales(self, position: Array) -> tuple[Array, float]:
-        """rho, and the dispersion's sd relative to the mode's, by which H is rescaled."""
-        shift = self.mode.rho_root @ position[: self.n_scales]
-        return self.mode.at.rho + shift, math.exp(shift[0]) if self.problem.prior.has_dispersion else 1.0
+    def __init__(self, mode: Mode) -> None:
+        from bayesfd._inference import kernels
+
+        self.problem = problem = mode.problem
+        self.mode, self._kernels = mode, kernels
+        at, prior = mode.at, problem.prior
+        self.n_scales, self.collapsed = len(at.rho), problem.likelihood.is_normal
+        self.size = self.n_scales + (0 if self.collapsed else prior.size)
+        _, self._slope, by_aux = problem.likelihood.evaluate(at.theta, at.rho[: problem.n_aux])
+        curvature = problem.likelihood.guiding_curvature(at.curvature)
+        self._curvature, dense_size = curvature, at.factor.size
+        target = self._slope + curvature.times(at.theta - prior.mean)
+        groups = np.concatenate([np.zeros(dense_size), curvature.groups])
+        self._rho, self._state = np.zeros(self.n_scales), np.zeros((kernels.STATE_ROWS, prior.size))
+        self._theta = self._state[kernels.THETA]
+        self._shared = (
+            prior.has_dispersion,
+            *map(_own, (at.rho, mode.rho_root, prior.structure[1].T)),
+            _own(np.array([prior.structure[0], target, prior.mean, groups])),
+            self._rho,
+            self._state,
+            np.zeros((dense_size, prior.size)),
+        )
+        self._matrices = _own(curvature.dense), _own(curvature.cross.T), np.zeros(dense_size)
+        self._likelihood = self._normal(by_aux) if self.collapsed else self._general()
+
+    def _normal(self, by_aux: Array) -> Callable[[Array], tuple[float, Array]]:
+        """At the centre, from the sum of squares at the mode: the cost is free of the rows."""
+        likelihood, at = self.problem.likelihood, self.mode.at
+        count = float(likelihood.masked(np.ones(likelihood.n_rows)).sum())
+        at_mode = float(by_aux[0]) + count
+        centre, precision = self._state[self._kernels.CENTRE], self._state[self._kernels.PRECISION]
+
+        def evaluate(by_rho: Array) -> tuple[float, Array]:
+            log_sd, moved = float(self._rho[0] - at.rho[0]), self._theta - at.theta
+            squares = (at_mode - moved @ self._slope) * math.exp(-2 * log_sd) - moved @ (precision * centre)
+            by_rho[0] += squares - count
+            return -squares / 2 - count * log_sd, _NOTHING
+
+        return evaluate
+
+    def _general(self) -> Callable[[Array], tuple[float, Array]]:
+        glm, n_aux = self.problem.likelihood, self.problem.n_aux
+        if type(glm) is Glm and glm.response.link_name == "logit" and glm.codes is None:
+            data = glm.masked(np.ones(glm.n_rows)), glm.matrix, glm.offset, glm.response.values, glm.response.trials
+            slope = np.zeros(len(self._theta))
+            arguments = self._theta, slope, *(np.require(array, float, "CW") for array in data)
+            return lambda by_rho: (self._kernels.logistic(*arguments), slope)
+
+        def evaluate(by_rho: Array) -> tuple[float, Array]:
+            with np.errstate(all="ignore"):
+                value, slope, by_aux = glm.evaluate(self._theta, self._rho[:n_aux])
+                by_rho[:n_aux] += by_aux
+            return value, slope
+
+        return evaluate
 
     def __call__(self, position: Array) -> tuple[float, Array]:
         """The log density and its gradient; −inf wherever they cannot be computed."""
+        gradient = np.empty(self.size)
+        value = self._kernels.forward(position, *self._matrices, *self._shared)
         try:
-            with np.errstate(all="ignore"):
-                value, gradient = self._evaluate(position)
-            if math.isfinite(value + gradient.sum()):
-                return value, gradient
-        except (ArithmeticError, np.linalg.LinAlgError, ValueError):
+            if math.isfinite(value):
+                density, by_rho = self.problem.prior.scale_density(self._rho)
+                fit, slope = self._likelihood(by_rho)
+                value += density + fit
+                if self._kernels.backward(gradient, slope, by_rho, *self._shared) and math.isfinite(value):
+                    return value, gradient
+        except (ArithmeticError, np.linalg.LinAlgError):
             pass
         return -math.inf, np.zeros(self.size)
 
-    def _evaluate(self, position: Array) -> tuple[float, Array]:
-        prior = self.problem.prior
-        rho, sd = self._scales(position)
-        constant, matrix = prior.structure
-        inverse_squares = np.exp(-2 * rho)
-        precision = constant + matrix @ inverse_squares
-        relative = precision * sd**2
-        factor = Factor(self.mode.at.curvature, relative)
-        centre = factor.solve(self.target)
-        value, by_rho = prior.scale_density(rho)
-        if self.collapsed:
-            centred, by_z = centre, position[:0]
-            moved = centre - self.centred
-            squares = (self.squares - moved @ (self.slope + relative * centre)) / sd**2
-            value -= squares / 2 + self.rows * math.log(sd)
-            by_rho[0] += squares - self.rows
-            pull, by_relative = precision * centred, factor.variances() / -2
-        else:
-            z = position[self.n_scales :] * sd
-            centred = centre + factor.colour(z)
-            fit, slope, by_aux = self.problem.likelihood.evaluate(centred + prior.mean, rho[: self.n_aux])
-            pull = precision * centred
-            projected = factor.project(slope - pull)
-            by_relative = factor.sensitivity(z, projected) - factor.colour(projected) * centre
-            value, by_z = value + fit, projected * sd
-            if self.n_aux:
-                by_rho[: self.n_aux] += by_aux
-            if prior.has_dispersion:
-                by_rho[0] += z @ projected
-        value += (np.log(precision).sum() - pull @ centred) / 2 - factor.log_root
-        by_precision = (1 / precision - centred**2) / 2 + by_relative * sd**2
-        by_rho -= 2 * (by_precision @ matrix) * inverse_squares
-        if prior.has_dispersion:
-            value += len(centre) * math.log(sd)
-            by_rho[0] += len(centre) + 2 * (by_relative @ relative)
-        return value, np.concatenate([by_rho @ self.mode.rho_root, by_z])
-
     def expand(self, positions: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """(theta, rho) for each position, drawing z where it was integrated out."""
-        prior = self.problem.prior
-        theta = rng.standard_normal((len(positions), prior.size)) if self.collapsed else positions[:, self.n_scales :].copy()
-        rho = np.empty((len(positions), self.n_scales))
-        for row, position in enumerate(positions):
-            rho[row], sd = self._scales(position)
-            factor = Factor(self.mode.at.curvature, prior.precision(rho[row]) * sd**2)
-            theta[row] = factor.colour(factor.project(self.target) + sd * theta[row])
-        return theta + prior.mean, rho
+        theta, rho = np.empty((len(positions), len(self._theta))), np.empty((len(positions), self.n_scales))
+        if self.collapsed:
+            positions = np.hstack([positions, rng.standard_normal(theta.shape)])
+        for row, position in enumerate(_own(positions)):
+            self._kernels.forward(position, *self._matrices, *self._shared)
+            theta[row], rho[row] = self._theta, self._rho
+        return theta, rho
 
     def position_of(self, theta: Array) -> Array:
         """Where `theta` lies, with the scales at their mode."""
         at = self.mode.at
         moved = theta - at.theta
-        z = at.factor.project(at.curvature.times(moved) + at.precision * moved)
+        z = Factor(self._curvature, at.precision).project(self._curvature.times(moved) + at.precision * moved)
         return np.concatenate([np.zeros(self.n_scales), z])

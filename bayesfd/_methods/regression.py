@@ -98,16 +98,16 @@ class Regression(Description):
     def forecast(self, draws: Draws, table: Table | None) -> Forecast:
         inputs, sds = self.inputs if table is None else self.design.read(table), self.group_sds(draws)
         return self.forecast_from(
-            draws, table, lambda rows, rng: self.design.predictor(inputs, rows, draws.theta, sds)
+            draws, table, lambda rows, *_: self.design.predictor(inputs, rows, draws.theta, sds)
         )
 
     def forecast_from(self, draws: Draws, table: Table | None, predictor: Any) -> Forecast:
-        """`predictor(rows, rng)` gives the draws of the linear predictor."""
+        """`predictor(rows, kind, rng)` gives the draws of the linear predictor."""
         aux = draws.rho[:, : len(self.prior.auxiliary)]
 
         def block(rows: slice, kind: str, rng: np.random.Generator) -> Array:
             trials = trials_for(self.response, table, kind)[rows]
-            return respond(self.response, predictor(rows, rng), trials, aux, kind, rng)[:, :, None]
+            return respond(self.response, predictor(rows, kind, rng), trials, aux, kind, rng)[:, :, None]
 
         return Forecast(self.rows.index if table is None else table.index, pd.Index([self.response.name]), block)
 
@@ -115,11 +115,10 @@ class Regression(Description):
         return [self.response]
 
     def group_codes(self, name: str) -> Array | None:
-        return dict(zip((g.name for g in self.design.groupings), self.inputs.codes)).get(name)
+        return self.design.group_codes(self.inputs, name)
 
     def testable(self) -> list[str]:
-        names = [name for term in self.design.terms for name in term.testable()]
-        return names + [g.name for g in self.design.groupings]
+        return self.design.testable()
 
     def null_models(self, name: str, null: str) -> list[NullModel]:
         return null_model(self.response, self.design, self.inputs, self.prior, name, null)

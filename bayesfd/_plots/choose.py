@@ -61,7 +61,7 @@ def _names(posterior: Posterior, name: Any, kind: str | None, shown: list[str]) 
     if kind in CHECKS:
         known = [response.name for response in posterior.description.scalar_responses()]
     elif kind == "component":
-        known = [key[len("deviation[") : -1] for key in posterior.functions if key.startswith("deviation[")]
+        known = [key[len("mean[") : -1] for key in posterior.functions if key.startswith("mean[")]
     else:
         known = shown if name is None else [posterior.function_name(name)]
         name = None

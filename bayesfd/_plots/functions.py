@@ -103,7 +103,7 @@ def slices(ax: Any, posterior: Posterior, function: Function, at: Any, **options
 
 def component(ax: Any, posterior: Posterior, name: str) -> None:
     """The mean curve, and the curves of subjects 2 sd above and below it on the component."""
-    means = [band(posterior, posterior.function(f"{part}[{name}]"))["estimate"] for part in ("mean", "deviation")]
+    means = [band(posterior, posterior.function(f"{part}[{name}]"))["estimate"] for part in ("mean", "loading")]
     t = means[0]["t"]
     ax.plot(t, means[0], "k", label="mean")
     ax.plot(t, means[0] + 2 * means[1], "C3--", label="+2 sd")

@@ -32,7 +32,7 @@ def corrected(problem: Problem, like: Draws, count: int, seed: int) -> Weighted:
     """Draws from the Gaussian approximation with their importance weights or, where those would
     be unreliable, draws by NUTS."""
     mode = find_mode(replace(problem, starts=[like.theta[0]]), like.rho[0])
-    target, rng = Whitened(problem, mode), np.random.default_rng(seed)
+    target, rng = Whitened(mode), np.random.default_rng(seed)
     positions, split = rng.standard_normal((count, target.size)), target.n_scales
     # A log scale's posterior has a long tail towards zero, which the proposal must cover.
     positions[:, :split] = rng.standard_t(_TAIL_FREEDOM, (count, split))
@@ -47,4 +47,4 @@ def corrected(problem: Problem, like: Draws, count: int, seed: int) -> Weighted:
             theta, rho = np.vstack([mode.at.theta, theta]), np.vstack([mode.at.rho, rho])
             return Weighted(replace(like, theta=theta, rho=rho, chains=1), log_weights[possible])
     settings = nuts.Settings(draws=count // 2, chains=2, seed=seed)
-    return Weighted.equally(nuts.sample(problem, mode, settings))
+    return Weighted.equally(nuts.sample(mode, settings))

@@ -57,8 +57,8 @@ def _sections(posterior: Posterior, plot: Callable[..., Any], prob: float) -> li
         add("Path diagram", None, ["diagram"])
     for name, function in posterior.functions.items():
         title = function.label[0].upper() + function.label[1:]
-        if name.startswith("deviation["):
-            add(f"The component {name[10:-1]}", name[10:-1], ["component"])
+        if name.startswith("mean["):
+            add(f"The component {name[5:-1]}", name[5:-1], ["component"])
         elif function.plotted and len(function.axes) == 1:
             add(title, name, ["band"], formatted(regions(band(posterior, function, prob, "simultaneous"))))
         elif function.plotted:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesfd._base import limits
-from bayesfd._base.arrays import Array
+from bayesfd._base.arrays import Array, consecutive
 from bayesfd._base.errors import FormulaError
 from bayesfd._base.storage import stored
 from bayesfd._data.table import Table
@@ -79,8 +79,7 @@ class Design:
 
     def slices(self) -> list[slice]:
         """Where each term's, and then each grouping's, coefficients are."""
-        ends = np.cumsum([0, *(t.size for t in self.terms), *(g.size for g in self.groupings)])
-        return [slice(int(start), int(stop)) for start, stop in zip(ends, ends[1:])]  # noqa: RUF007
+        return consecutive([*(t.size for t in self.terms), *(g.size for g in self.groupings)])
 
     def columns(self, inputs: Inputs, groupings: int) -> Array:
         """The terms' columns, with indicators for the first so many groupings."""
@@ -113,6 +112,12 @@ class Design:
     def functions(self, theta: Array) -> dict[str, Function]:
         pairs = zip(self.terms, self.slices())
         return {k: f for term, at in pairs for k, f in term.functions(theta[:, at]).items()}
+
+    def group_codes(self, inputs: Inputs, name: str) -> Array | None:
+        return dict(zip((g.name for g in self.groupings), inputs.codes)).get(name)
+
+    def testable(self) -> list[str]:
+        return [name for term in self.terms for name in term.testable()] + [g.name for g in self.groupings]
 
     def describe(self) -> list[tuple[str, str]]:
         lines = [(term.name, text) for term in self.terms if (text := term.describe())]

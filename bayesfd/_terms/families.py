@@ -138,13 +138,13 @@ class Binomial(Family):
 
     def kernel(self, y: Array, n: Any, eta: Array, aux: Any) -> Array:
         if self.link_name == "logit":
-            return y * eta + n * special.log_expit(-eta)
+            return y * eta - n * (np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta))))
         log_p, log_q, _ = self._logs(eta)
         return y * log_p + (n - y) * log_q
 
     def gradient(self, y: Array, n: Any, eta: Array, aux: Any) -> tuple[Array, list[Array]]:
         if self.link_name == "logit":
-            return y - n * special.expit(eta), []
+            return y - n / (1 + np.exp(np.minimum(-eta, 700))), []
         log_p, log_q, log_slope = self._logs(eta)
         return y * np.exp(log_slope - log_p) - (n - y) * np.exp(log_slope - log_q), []
 

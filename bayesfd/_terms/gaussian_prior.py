@@ -35,7 +35,7 @@ class Penalty:
     """One roughness. Its λ is unit · φ / τ², φ being the dispersion; `smoothing` fixes λ."""
 
     scale: Scale
-    term: str | None  # None for the spread of group effects, which is no smoothing
+    term: str | None  # None where it is no smoothing for users to set, as for group effects
     axis: str
     first: int
     values: Array

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesfd._base.arrays import Array
+from bayesfd._base.arrays import Array, mirrored_noise
 from bayesfd._base.errors import DataError
 from bayesfd._base.storage import stored
 from bayesfd._data.columns import as_labels, is_missing
@@ -57,7 +57,6 @@ def group_effects(codes: Array, effects: Array, sd: Array) -> Array:
     """(draws, rows) effects. A new group's comes from the population, and is 0 at the mode."""
     values = effects[:, np.maximum(codes, 0)]
     for code in np.unique(codes[codes < 0]):
-        noise = np.random.default_rng(-code).standard_normal(len(effects) // 2)
-        mirrored = np.concatenate([[0], np.column_stack([noise, -noise]).ravel()])[: len(effects)]
-        values[:, codes == code] = (sd * mirrored)[:, None]
+        noise = mirrored_noise(np.random.default_rng(-code), len(effects) - 1, 1)
+        values[:, codes == code] = sd[:, None] * noise
     return values

@@ -60,7 +60,7 @@ LINKS = {
     "logit": Link(
         special.logit,
         special.expit,
-        lambda eta: special.expit(eta) * special.expit(-eta),
+        lambda eta: 0.5 / (1 + np.cosh(np.minimum(np.abs(eta), 700))),
         lambda pt, eta: pt.sigmoid(eta),
         True,
         _logit_logs,

@@ -15,10 +15,10 @@ CURVE_OPTIONS = (*BASIS_OPTIONS, "derivative")
 
 
 class Options:
-    """`axes` is "t" for a curve and "xt" for a surface, whose options may be pairs."""
+    """With two `axes`, as for a surface, an option may be a pair."""
 
     def __init__(
-        self, given: dict[str, Any], allowed: tuple[str, ...], where: str, axes: str = "t"
+        self, given: dict[str, Any], allowed: tuple[str, ...], where: str, axes: tuple[str, ...] = ("t",)
     ) -> None:
         for key in given:
             one_of(key, allowed, f"option of {where}:")
@@ -34,8 +34,8 @@ class Options:
         value = self.get(key, default)
         if not isinstance(value, tuple | list):
             return value
-        if len(value) != len(self._axes):
-            wanted = "one value" if len(self._axes) == 1 else "one value, or a pair (x, t)"
+        if len(value) != len(self._axes) or axis not in self._axes:
+            wanted = "one value" if len(self._axes) == 1 or axis not in self._axes else f"one value, or a pair ({', '.join(self._axes)})"
             raise FormulaError(f"{key} in {self.where} takes {wanted}, not {value!r}.")
         return value[self._axes.index(axis)]
 

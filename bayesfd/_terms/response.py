@@ -83,6 +83,13 @@ class Response:
             return f"{text}; models P({self.name} = {self.levels[1]}) against {self.levels[0]}"
         return f"{text}; trials: {self.trials_source}" if self.family_name == "binomial" else text
 
+    def log_density(self, eta: Array, aux: Any, rows: Any) -> Array:
+        """Log densities; the rows are along eta's last axis, and `aux` broadcasts against it."""
+        family, y, n = self.family, self.values[rows], self.trials[rows]
+        with np.errstate(all="ignore"):
+            values = family.kernel(y, n, eta, aux) + family.constant(y, n)
+        return np.where(np.isnan(values), -np.inf, values)
+
     def read(self, table: Table) -> Array:
         if self.levels:
             return level_codes(table, self.name, self.levels).astype(float)

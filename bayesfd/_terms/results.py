@@ -76,12 +76,12 @@ class Function:
 
     @classmethod
     def spline(
-        cls, label: str, axis: Axis, basis: Basis, coefficients: Array, aliases: tuple[str, ...] = ()
+        cls, label: str, axis: Axis, basis: Basis, coefficients: Array, aliases: tuple[str, ...] = (), plotted: bool = True
     ) -> Function:
         def evaluate(points: list[Array], orders: list[int]) -> Array:
             return coefficients @ basis(points[0], orders[0]).T
 
-        return cls(label, {"t": axis}, evaluate, aliases=aliases)
+        return cls(label, {"t": axis}, evaluate, aliases=aliases, plotted=plotted)
 
 
 @dataclass(frozen=True)

@@ -211,7 +211,7 @@ class Surface(CurveTerm):
     @classmethod
     def learn(cls, call: Call, name: str, table: Table) -> tuple[Surface, Array]:
         allowed = (*CURVE_OPTIONS, "transform", "bandwidth", "name")
-        options = Options(call.options, allowed, call.text, "xt")
+        options = Options(call.options, allowed, call.text, ("x", "t"))
         basis = options.basis(*table.curves(call.variable).domain, 10)
         x_basis = options.basis(0, 1, 7, "x")
         limits.check_coefficients(basis.size * x_basis.size, call.text)

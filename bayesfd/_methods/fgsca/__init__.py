@@ -1,0 +1,1 @@
+"""Functional generalized structured component analysis (Suk and Hwang, 2016)."""

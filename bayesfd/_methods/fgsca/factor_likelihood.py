@@ -1,0 +1,176 @@
+"""The likelihood of the latent form, with the scores integrated out.
+
+Each *item*, a set of curves or one column, is mean + score · loading + white noise. A column is
+treated as a curve of one point, and all items are padded to one basis size, so one calculation
+serves them all. Scores follow the path model with unit disturbances, rescaled to unit variance.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from bayesfd._base.arrays import Array, blocks
+from bayesfd._data.reduced_rank import Moments
+from bayesfd._inference.factor import Curvature
+from bayesfd._inference.problem import Likelihood
+
+# The noise of a component's only column, which cannot be learnt: next to none.
+LONE_NOISE = 0.01
+
+
+class Observations:
+    """The items' moments, stacked. Rows share a pattern if they do for every item."""
+
+    def __init__(self, moments: list[Moments], size: int) -> None:
+        patterns, self.pattern = np.unique([m.pattern for m in moments], axis=1, return_inverse=True)
+        self.pattern = self.pattern.ravel()
+        self.gram = np.zeros((len(moments), patterns.shape[1], size, size))
+        self.cross = np.zeros((len(moments), len(self.pattern), size))
+        for item, (m, own) in enumerate(zip(moments, patterns)):
+            width = m.cross.shape[1]
+            self.gram[item, :, :width, :width], self.cross[item, :, :width] = m.gram[own], m.cross
+        self.squares = np.array([m.squares for m in moments])
+        self.counts = np.array([m.counts for m in moments], dtype=float)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """theta is the means' and loadings' coefficients, then the arrows'."""
+
+    mapping: Array  # theta → (items, basis size, mean or loading), flattened
+    size: int
+    membership: Array  # (items, components)
+    noisy: Array  # the items whose noise is learnt
+    arrows: Array  # (2, count): the paths, then pairs of exogenous components, which correlate
+
+    def coefficients(self, theta: Array) -> Array:
+        flat = theta[..., : self.mapping.shape[1]] @ self.mapping.T
+        return flat.reshape(*theta.shape[:-1], len(self.membership), self.size, 2)
+
+    def log_noise(self, aux: Array) -> Array:
+        values = np.full((*aux.shape[:-1], len(self.membership)), np.log(LONE_NOISE))
+        values[..., self.noisy] = aux
+        return values
+
+    def structure(self, theta: Array) -> tuple[Array, Array, Array]:
+        """The scores' correlations, their sds before rescaling, and (I − B)⁻¹."""
+        count = self.membership.shape[1]
+        matrix = np.zeros((*theta.shape[:-1], count, count)) + np.eye(count)
+        matrix[..., self.arrows[0], self.arrows[1]] = -theta[..., self.mapping.shape[1] :]
+        chains = np.linalg.inv(matrix)
+        sds = np.sqrt((chains**2).sum(axis=-2))
+        scaled = chains / sds[..., None, :]
+        return scaled.mT @ scaled, sds, chains
+
+    def correlation_slopes(self, correlations: Array, sds: Array, chains: Array) -> Array:
+        """(arrows, components, components): the derivative of the correlations by each arrow."""
+        half = (correlations * sds[:, None])[self.arrows[0], :, None] * (chains / sds)[self.arrows[1], None]
+        half -= correlations * np.diagonal(half, axis1=1, axis2=2)[:, None]
+        return half + half.mT
+
+    def conditional(self, theta: Array, aux: Array, data: Observations, rows: Array, items: Array) -> tuple[Array, Array, Array]:
+        """For draws and rows: the log density of the marked items, and the scores' mean and
+        covariance given them."""
+        coefficients, log_noise = self.coefficients(theta), self.log_noise(aux)[:, items]
+        coefficients, precision = coefficients[:, items], np.exp(-2 * log_noise)[:, :, None]
+        patterns, pattern = np.unique(data.pattern[rows], return_inverse=True)
+        gram, membership = data.gram[items][:, patterns], self.membership[items]
+        forms = np.einsum("sika,ipkl,silb->sipab", coefficients, gram, coefficients, optimize=True)
+        pulls = data.cross[items][:, rows] @ coefficients
+        squares = (data.squares[items][:, rows] - 2 * pulls[..., 0] + forms[:, :, pattern, 0, 0]) * precision
+        pull = ((pulls[..., 1] - forms[:, :, pattern, 0, 1]) * precision).mT @ membership
+        correlations, sharpness = self.structure(theta)[0], (forms[..., 1, 1] * precision).mT @ membership
+        inverse = np.linalg.inv(correlations)[:, None] + sharpness[..., None] * np.eye(membership.shape[1])
+        log_det = np.linalg.slogdet(inverse)[1] + np.linalg.slogdet(correlations)[1][:, None]
+        covariance = np.linalg.inv(inverse)[:, pattern]
+        mean = (covariance @ pull[..., None])[..., 0]
+        density = ((mean * pull).sum(axis=2) - squares.sum(axis=1) - log_det[:, pattern]) / 2
+        return density - (log_noise + np.log(2 * np.pi) / 2) @ data.counts[items][:, rows], mean, covariance
+
+
+class FactorLikelihood(Likelihood):
+    def __init__(self, layout: Layout, data: Observations, log_units: Array) -> None:
+        """`log_units` is the log of the scale that each item was divided by."""
+        super().__init__(len(data.pattern))
+        self.layout, self.data, self.log_units = layout, data, log_units
+        self._identity = np.eye(layout.membership.shape[1])
+        self._total(np.ones(self.n_rows))
+
+    def _total(self, weights: Array) -> None:
+        data = self.data
+        self._sizes = np.bincount(data.pattern, weights, data.gram.shape[1])
+        self._weights, self._cross = weights, data.cross * weights[:, None]
+        self._sums, self._squares, self._counts = self._cross.sum(axis=1), data.squares @ weights, data.counts @ weights
+
+    def without(self, rows: Array) -> Likelihood:
+        other = super().without(rows)
+        assert isinstance(other, FactorLikelihood) and other.keep is not None
+        other._total(other.keep.astype(float))
+        return other
+
+    def _by_pattern(self, values: Array) -> Array:
+        """Sums of (components, rows) values."""
+        if len(self._sizes) == 1:
+            return values.sum(axis=1, keepdims=True)
+        return np.array([np.bincount(self.data.pattern, row, len(self._sizes)) for row in values])
+
+    def evaluate(self, theta: Array, aux: Array) -> tuple[float, Array, Array]:
+        layout, data, sizes, membership = self.layout, self.data, self._sizes, self.layout.membership
+        coefficients, log_noise = layout.coefficients(theta), layout.log_noise(aux)
+        precision, (correlations, sds, chains) = np.exp(-2 * log_noise), layout.structure(theta)
+        products = data.gram @ coefficients[:, None]  # (items, patterns, size, mean or loading)
+        forms, weighted = coefficients.mT[:, None] @ products, membership.T * precision
+        pull = (self._cross @ coefficients[:, :, 1:])[:, :, 0] - forms[:, data.pattern, 0, 1] * self._weights
+        pull, prior_inverse = weighted @ pull, np.linalg.inv(correlations)
+        inverse = prior_inverse + (weighted @ forms[:, :, 1, 1]).T[:, :, None] * self._identity
+        covariance = np.linalg.inv(inverse)
+        scores = covariance[0] @ pull if len(sizes) == 1 else np.einsum("ijk,ki->ji", covariance[data.pattern], pull)
+        # By Fisher's identity, the gradient is that of the complete data, averaged over the scores.
+        first = membership @ self._by_pattern(scores)
+        second = membership @ (self._by_pattern(scores**2) + np.diagonal(covariance, axis1=1, axis2=2).T * sizes)
+        moments = np.stack([sizes + 0 * first, first, first, second], axis=-1).reshape(*first.shape, 2, 2)
+        targets = np.stack([self._sums, ((membership @ scores)[:, None] @ self._cross)[:, 0]], axis=-1)
+        slopes = targets - (products @ moments).sum(axis=1)
+        expected = self._squares - ((targets + slopes) * coefficients).sum(axis=(1, 2))
+        marginal = self._squares - 2 * (self._sums * coefficients[:, :, 0]).sum(axis=1) + forms[:, :, 0, 0] @ sizes
+        log_det = sizes @ np.linalg.slogdet(inverse)[1] - 2 * sizes.sum() * np.log(sds).sum()
+        value = ((scores * pull).sum() - precision @ marginal - log_det) / 2 - self._counts @ log_noise
+        spread = scores @ scores.T + (sizes @ covariance.reshape(len(sizes), -1)).reshape(correlations.shape)
+        by_correlations = (prior_inverse @ spread - sizes.sum() * self._identity) @ prior_inverse / 2
+        by_arrows = (layout.correlation_slopes(correlations, sds, chains) * by_correlations).sum(axis=(1, 2))
+        slope = np.concatenate([(slopes * precision[:, None, None]).ravel() @ layout.mapping, by_arrows])
+        return value, slope, (precision * expected - self._counts)[layout.noisy]
+
+    def curvature(self, theta: Array, aux: Array) -> Curvature:
+        """The Fisher information of a normal with covariance ΛΦΛ' + noise, summed over patterns."""
+        layout, sizes, membership = self.layout, self._sizes, self.layout.membership
+        loadings, precision = layout.coefficients(theta)[:, :, 1], np.exp(-2 * layout.log_noise(aux))
+        correlations, sds, chains = layout.structure(theta)
+        changes, owner = layout.correlation_slopes(correlations, sds, chains), np.repeat(membership.argmax(axis=1), layout.size)
+        width, count = len(owner), len(changes)
+        total = np.zeros((2 * width + count,) * 2)
+        means, shapes, arrows = slice(0, 2 * width, 2), slice(1, 2 * width, 2), slice(2 * width, None)
+        for gram, size in zip((self.data.gram * precision[:, None, None, None]).swapaxes(0, 1), sizes):
+            reach = ((gram @ loadings[:, :, None]) * membership[:, None]).reshape(width, -1)
+            sharpness = np.diag(loadings.ravel() @ reach)
+            covariance = np.linalg.inv(np.linalg.inv(correlations) + sharpness)
+            sandwich, seen = reach @ covariance, sharpness - sharpness @ covariance @ sharpness
+            information = linalg.block_diag(*gram) - sandwich @ reach.T
+            total[means, means] += size * information
+            mixed = sandwich[:, owner]
+            total[shapes, shapes] += size * (information * (correlations - covariance)[owner][:, owner] + mixed * mixed.T)
+            turned = changes @ seen
+            total[arrows, arrows] += size * np.einsum("aij,bji->ab", turned, turned) / 2
+            total[arrows, shapes] += size * np.einsum("pi,aip->ap", reach - sandwich @ sharpness, (turned @ correlations)[:, :, owner])
+        total[shapes, arrows] = total[arrows, shapes].T
+        mapping = linalg.block_diag(layout.mapping, np.eye(count)) if count else layout.mapping
+        return Curvature.full(mapping.T @ total @ mapping)
+
+    def pointwise(self, theta: Array, aux: Array, rows: Array) -> Array:
+        items, result = np.arange(len(self.log_units)), np.empty((len(theta), len(rows)))
+        for at in blocks(len(rows), len(theta) * (4 * len(items) + self._identity.size)):
+            result[:, at] = self.layout.conditional(theta, aux, self.data, rows[at], items)[0]
+        return result - self.log_units @ self.data.counts[:, rows]

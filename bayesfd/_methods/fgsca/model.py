@@ -1,0 +1,96 @@
+"""The public class."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from bayesfd._base import limits
+from bayesfd._base.errors import FormulaError, one_of
+from bayesfd._base.parallel import one_blas_thread
+from bayesfd._data.table import as_table
+from bayesfd._methods.fgsca.composite import Composite
+from bayesfd._methods.fgsca.latent import Latent
+from bayesfd._methods.fgsca.paths import PathModel
+from bayesfd._methods.fgsca.shared import IndicatorSet
+from bayesfd._methods.model import Model
+from bayesfd._terms.options import CURVE_OPTIONS, Options, per_name
+from bayesfd._terms.priors import PriorChoices
+from bayesfd._terms.response import check_enough_rows
+
+
+class FGSCA(Model):
+    """A path model over components, each measured by a set of curves or by some columns.
+
+    Parameters
+    ----------
+    spec
+        Lines such as ``body =~ height + weight``, ``step =~ force`` and ``step ~ body``, separated
+        by line breaks or semicolons.
+    data, missing
+        As for FGAM.
+    scores
+        "composite": the paper's estimator, in which a component is a weighted sum of its indicators.
+        Its intervals come from the Bayesian bootstrap. "latent": a component is an unobserved
+        cause of its indicators, sampled by NUTS; its paths are corrected for measurement error.
+    k, basis, order, penalty, derivative
+        The options of ``lf``, for every set of curves or in a dict by component.
+    smoothing
+        For composites, the paper's λ and ρ: one number, or a pair for weights and loadings; by
+        default chosen by cross-validation. For the latent form, the loading's; by default learnt.
+    orient
+        By component, the indicator whose loading is positive ("-name" for negative). By default
+        the first; a loading function integrates to a positive value.
+    priors
+        For the latent form, priors by the names that printing the model shows.
+    """
+
+    def __init__(
+        self,
+        spec: str,
+        data: Any,
+        scores: str = "composite",
+        *,
+        k: Any = None,
+        basis: Any = None,
+        order: Any = None,
+        penalty: Any = None,
+        derivative: Any = None,
+        smoothing: Any = None,
+        orient: dict[str, str] | None = None,
+        priors: dict[str, Any] | None = None,
+        missing: str = "error",
+    ) -> None:
+        paths, table = PathModel.parse(spec), as_table(data, True)
+        is_latent = one_of(scores, ("composite", "latent"), "kind of scores") == "latent"
+        if priors and not is_latent:
+            raise FormulaError("The composite form has no priors to set beyond its smoothing.")
+        variables = [name for members in paths.indicators.values() for name in members]
+        curves = [name for name in variables if table.has_curves(name)]
+        table = table.complete(missing, [name for name in variables if name not in curves], curves)
+        check_enough_rows(table)
+        given = {"k": k, "basis": basis, "order": order, "penalty": penalty, "derivative": derivative, "smoothing": smoothing}
+        options = [
+            Options(
+                {key: per_name(value, name, paths.names, key) for key, value in given.items()},
+                CURVE_OPTIONS,
+                f"the component '{name}'",
+                ("t",) if is_latent else ("weight", "loading"),
+            )
+            for name in paths.names
+        ]
+        model = Latent() if is_latent else Composite()
+        model.model, model.specification = paths, paths.text
+        model.sets = [
+            IndicatorSet.learn(name, members, table, own, per_name(orient, name, paths.names, "orient"))
+            for (name, members), own in zip(paths.indicators.items(), options)
+        ]
+        limits.check_coefficients(5 * sum(len(each.guide) for each in model.sets), "The model")
+        with one_blas_thread():
+            if isinstance(model, Latent):
+                choices = PriorChoices(priors)
+                model.learn(table, options, choices)
+                model.priors = choices.finish()
+            else:
+                model.learn(table, options)
+        model.rows = table.record()
+        super().__init__(model, table)

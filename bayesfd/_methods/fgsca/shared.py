@@ -1,0 +1,169 @@
+"""What the composite and the latent form have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import DataError, FormulaError, listed, one_of
+from bayesfd._base.storage import stored
+from bayesfd._bases.basis import Basis
+from bayesfd._data.curves import working_grid
+from bayesfd._data.table import Table
+from bayesfd._inference.problem import Draws
+from bayesfd._methods.fgsca.paths import PathModel
+from bayesfd._posterior.description import Description, Forecast
+from bayesfd._terms.results import Axis, Diagram, Edge, Function, Quantity
+
+
+@stored("indicator_set")
+@dataclass(frozen=True)
+class IndicatorSet:
+    """A component's indicators: columns, or one set of curves with a basis."""
+
+    name: str
+    variables: list[str]
+    basis: Basis | None
+    grid: Array
+    t_name: str
+    guide: Array  # at the mode, guide @ loadings > 0
+
+    @classmethod
+    def learn(cls, name: str, variables: list[str], table: Table, options: Any, orient: Any) -> IndicatorSet:
+        if not isinstance(orient, str | None):
+            raise FormulaError(f"orient for '{name}' must name an indicator, not {orient!r}.")
+        sign = -1.0 if orient and orient.startswith("-") and orient not in variables else 1.0
+        chosen = one_of((orient or "")[sign < 0 :] or variables[0], variables, f"indicator of '{name}' in orient:")
+        if not any(table.has_curves(variable) for variable in variables):
+            return cls(name, variables, None, np.zeros(0), "", sign * (np.array(variables) == chosen))
+        if len(variables) > 1:
+            for variable in variables:
+                if not table.has_curves(variable):
+                    table.column(variable)
+            raise FormulaError(f"'{name}' must be measured by one set of curves or by columns, not both or several.")
+        curves = table.curves(chosen)
+        basis = options.basis(*curves.domain, 15)
+        return cls(name, variables, basis, working_grid(curves), curves.t_name, sign * basis.integrals())
+
+    def columns(self, table: Table) -> Array:
+        values = np.column_stack([table.numbers(variable) for variable in self.variables])
+        if table.training and (constant := np.ptp(values, axis=0) == 0).any():
+            raise DataError(f"The indicator '{self.variables[int(constant.argmax())]}' is constant. Remove it.")
+        return values
+
+    def is_in(self, table: Table) -> bool:
+        """Whether the table has any of its indicators; it must then have them all."""
+        return any(map(table.has_curves if self.basis else table.has_column, self.variables))
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Draws of a fit, by component. Indicators are standardised; functions, as basis coefficients,
+    are in the curves' own units."""
+
+    weights: list[Array]
+    loadings: list[Array]
+    means: list[Array]
+    paths: Array
+    explained: Array  # R², zero for exogenous components
+    measured: Array  # (draws,): the indicators' variance that the components account for
+
+
+class PathDescription(Description):
+    method = "FGSCA"
+    model: PathModel
+    sets: list[IndicatorSet]
+
+    def solution(self, draws: Draws) -> Solution:
+        raise NotImplementedError
+
+    def score_draws(self, draws: Draws, table: Table | None, known: list[int]) -> Callable[[slice], Array]:
+        """A map from rows to (draws, rows, components) scores, from the `known` sets alone."""
+        raise NotImplementedError
+
+    def details(self) -> list[tuple[str, str]]:
+        return [
+            (s.name, f"curves {s.variables[0]}, {s.basis.size} {s.basis.kind} functions" if s.basis else ", ".join(s.variables))
+            for s in self.sets
+        ]
+
+    def quantities(self, draws: Draws) -> list[Quantity]:
+        solution = self.solution(draws)
+        result = self.model.quantities(solution.paths, solution.explained)
+        for kind, parts in (("weight", solution.weights), ("loading", solution.loadings)):
+            for each, values in zip(self.sets, parts):
+                if each.basis is None:
+                    result.append(Quantity(kind, values, "indicator", each.variables))
+                else:
+                    result.append(Quantity.detail(f"{kind}_coefficients[{each.name}]", values))
+        # A set of curves counts as one variable, by the paper's scaling (32).
+        accounted, count = solution.measured + solution.explained.sum(axis=1), sum(len(s.variables) for s in self.sets)
+        return [
+            *result,
+            Quantity("FIT", accounted / (count + len(self.sets))),
+            Quantity("FIT_endogenous", accounted / (count + len(self.model.endogenous))),
+        ]
+
+    def functions(self, draws: Draws) -> dict[str, Function]:
+        solution, result = self.solution(draws), {}
+        for k, each in enumerate(self.sets):
+            if each.basis is not None:
+                axis, variable = Axis.of(each.t_name, each.grid), each.variables[0]
+                for kind, values in (("weight", solution.weights), ("loading", solution.loadings), ("mean", solution.means)):
+                    result[f"{kind}[{each.name}]"] = Function.spline(
+                        f"{kind} of {variable}", axis, each.basis, values[k], (f"{kind}[{variable}]",), kind != "mean"
+                    )
+        return result
+
+    def _known(self, table: Table | None) -> list[int]:
+        known = [k for k, each in enumerate(self.sets) if table is None or each.is_in(table)]
+        if not known:
+            raise DataError(f"The data have none of the indicators {listed(v for s in self.sets for v in s.variables)}.")
+        return known
+
+    def scores(self, draws: Draws, table: Table | None) -> Forecast:
+        known = self._known(table)
+        scores, names = self.score_draws(draws, table, known), pd.Index(self.model.names, name="component")
+        return Forecast((table or self.rows).index, names[known], lambda rows, *_: scores(rows)[:, :, known])
+
+    def forecast(self, draws: Draws, table: Table | None) -> Forecast:
+        """Each endogenous component, from the indicators of the components that lead to it."""
+        model, known, solution = self.model, self._known(table), self.solution(draws)
+        if not model.edges:
+            raise FormulaError("The model has no paths, so nothing to predict. scores() gives the scores.")
+        for k, each in enumerate(self.sets):
+            if model.reach[k].any() and k not in known and not model.causes(k):
+                raise DataError(f"Predictions need the indicators of '{each.name}': {listed(each.variables)}.")
+        upstream = {j: [k for k in known if model.reach[k, j]] for j in model.endogenous}
+        sources = {j: self.score_draws(draws, table, upstream[j]) for j in model.endogenous}
+        matrix, spare = model.matrix(solution.paths), np.sqrt(np.maximum(1 - solution.explained, 0))
+        spare[0] = 0
+
+        def one(effect: int, rows: slice, kind: str, rng: np.random.Generator) -> Array:
+            scores = sources[effect](rows)
+            for j in model.order():
+                if j == effect or (model.reach[j, effect] and j not in known):
+                    scores[:, :, j] = (scores @ matrix[:, :, j, None])[:, :, 0]
+                    if kind == "response":
+                        scores[:, :, j] += spare[:, j, None] * rng.standard_normal(scores.shape[:2])
+            return scores[:, :, effect]
+
+        names = pd.Index(model.names, name="component")[model.endogenous]
+        return Forecast((table or self.rows).index, names, lambda *a: np.stack([one(j, *a) for j in model.endogenous], -1))
+
+    def null_models(self, name: str, null: str) -> Any:
+        raise FormulaError("FGSCA has no test(): read a path's interval in summary().")
+
+    def diagram(self) -> Diagram:
+        names, observed = self.model.names, {}
+        edges = [Edge(names[i], names[j], f"path[{names[i]}->{names[j]}]") for i, j in self.model.edges]
+        for each in self.sets:
+            for variable in each.variables:
+                observed[f"indicator {variable}"] = variable + "(t)" * bool(each.basis)
+                edges.append(Edge(f"indicator {variable}", each.name, None if each.basis else f"loading[{variable}]"))
+        return Diagram(names, observed, edges, reflective=True)

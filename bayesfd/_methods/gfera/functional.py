@@ -1,0 +1,129 @@
+"""GFERA with a functional response (FERA): its spline coordinates are the responses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesfd._base.arrays import Array
+from bayesfd._base.storage import stored
+from bayesfd._bases.basis import Basis, with_stable_signs
+from bayesfd._bases.quadrature import trapezoid_weights
+from bayesfd._data.prepare import Preparation
+from bayesfd._data.table import Table
+from bayesfd._inference.problem import Draws
+from bayesfd._methods.gfera.sets import set_diagram
+from bayesfd._methods.gfera.several import SeveralResponses
+from bayesfd._posterior.description import Forecast
+from bayesfd._terms.response import Response
+from bayesfd._terms.results import Axis, Diagram, Finding, Function, Quantity
+
+_STRUCTURE_LEFT = 0.02
+
+
+@stored("response_curves")
+@dataclass(frozen=True)
+class ResponseCurves:
+    """curve = mean + Σ coordinate · function + leftover, with orthonormal spline functions."""
+
+    name: str
+    t_name: str
+    grid: Array
+    mean: Array
+    basis: Basis
+    functions: Array  # (basis size, coordinates)
+    leftover_sd: Array
+    structure_left: float  # the share of variance in the leftover's first principal component
+
+    @classmethod
+    def learn(cls, table: Table, name: str, size: int) -> tuple[ResponseCurves, list[Response]]:
+        preparation = Preparation.learn(table, name)[0]
+        values, grid = preparation.apply(table), preparation.grid
+        basis, root = Basis("bspline", grid[0], grid[-1], size), np.sqrt(trapezoid_weights(grid))
+        mean, design = values.mean(axis=0), basis(grid) * root[:, None]
+        centred = (values - mean) * root
+        fitted = design @ np.linalg.lstsq(design, centred.T, rcond=1e-10)[0]
+        axes, spread, _ = np.linalg.svd(fitted, full_matrices=False)
+        # A residual covariance needs well over one row for each coordinate.
+        count = min(int((spread > 1e-5 * spread[0]).sum()), max(1, len(values) // 4))
+        axes = with_stable_signs(axes[:, :count])
+        coordinates = centred @ axes
+        leftover = centred - coordinates @ axes.T
+        top = np.linalg.norm(leftover, 2) ** 2 - 2 * (leftover**2).mean() * (np.sqrt(leftover.shape).sum()) ** 2
+        self = cls(
+            name, preparation.t_name, grid, mean, basis, np.linalg.lstsq(design, axes, rcond=1e-10)[0],
+            leftover.std(axis=0) / root, float(top / (centred**2).sum()),
+        )  # fmt: skip
+        ones = np.ones(len(values))
+        return self, [Response(f"{name} {j}", "gaussian", "identity", y, ones) for j, y in enumerate(coordinates.T, 1)]
+
+    def function(self, label: str, coordinates: Array) -> Function:
+        axis = Axis.of(self.t_name, self.grid)
+        return Function.spline(label, axis, self.basis, coordinates @ self.functions.T)
+
+
+@stored("gfera_functional")
+class FunctionalResponse(SeveralResponses):
+    curves: ResponseCurves
+
+    def details(self) -> list[tuple[str, str]]:
+        text = f"curves, as {len(self.responses)} spline coordinates with correlated normal errors"
+        return [(self.curves.name, text), *self._predictor_lines()]
+
+    def quantities(self, draws: Draws) -> list[Quantity]:
+        """A loading function is summarised by its root mean square over t."""
+        weights, loadings = self._split(draws)
+        sizes = np.sqrt((loadings**2).sum(axis=2) / self.curves.basis.span)
+        result = [Quantity("loading", sizes, "component", [each.name for each in self.sets])]
+        result += [q for each, w in zip(self.sets, weights) for q in each.quantities(w)]
+        result.append(Quantity.detail("loading_coordinates", loadings.reshape(len(loadings), -1)))
+        variance = (self._residual_root(draws) ** 2).sum(axis=(1, 2)) / self.curves.basis.span
+        result.append(Quantity("sigma", np.sqrt(variance + (self.curves.leftover_sd**2).mean())))
+        return result + self.scale_quantities(draws)[len(self.responses) :]
+
+    def functions(self, draws: Draws) -> dict[str, Function]:
+        result, curves, loadings = self._weight_functions(draws), self.curves, self._split(draws)[1]
+        for k, each in enumerate(self.sets):
+            result[f"loading[{each.name}]"] = curves.function(f"loading of {each.name} on {curves.name}", loadings[:, k])
+        own = self._layout.own_coefficients(draws.theta)
+        by_coordinate = [self.design.quantities(own[:, j]) for j in range(own.shape[1])]
+        for same in zip(*by_coordinate):
+            if same[0].name == "beta":
+                for label, effect in zip(same[0].labels, np.stack([q.values for q in same], -1).swapaxes(0, 1)):
+                    result[label] = curves.function(f"effect of {label} on {curves.name}", effect)
+        return result
+
+    def forecast(self, draws: Draws, table: Table | None) -> Forecast:
+        coordinates, curves = super().forecast(draws, table), self.curves
+        functions = curves.basis(curves.grid) @ curves.functions
+
+        def block(rows: slice, kind: str, rng: np.random.Generator) -> Array:
+            values = curves.mean + coordinates.block(rows, kind, rng) @ functions.T
+            if kind == "response":
+                values[1:] += curves.leftover_sd * rng.standard_normal(values[1:].shape)
+            return values
+
+        return Forecast(coordinates.index, pd.Index(curves.grid, name=curves.t_name), block)
+
+    def scalar_responses(self) -> list[Response]:
+        return []
+
+    def observed(self) -> dict[str, Array]:
+        return {self.curves.name: np.column_stack([response.values for response in self.responses])}
+
+    def tested_rows(self) -> dict[str, str]:
+        return {f"loading[{each.name}]": each.name for each in self.sets}
+
+    def findings(self, draws: Draws) -> list[Finding]:
+        if self.curves.structure_left < _STRUCTURE_LEFT:
+            return []
+        message = (
+            f"The basis of the response misses a pattern that holds {self.curves.structure_left:.0%} "
+            "of its variance."
+        )
+        return [Finding("basis", True, message, "Raise response_k; each function needs four rows.")]
+
+    def diagram(self) -> Diagram:
+        return set_diagram(self.sets, [f"{self.curves.name}(t)"], lambda name, _: f"loading[{name}]")

@@ -1,0 +1,181 @@
+"""The public class."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from bayesfd._base.errors import FormulaError, one_of, whole_number
+from bayesfd._base.parallel import one_blas_thread
+from bayesfd._data.table import Table, as_table
+from bayesfd._methods.gfera.functional import FunctionalResponse, ResponseCurves
+from bayesfd._methods.gfera.sets import PredictorSet, ScalarBlock
+from bayesfd._methods.gfera.several import SeveralResponses
+from bayesfd._methods.gfera.single import OneResponse
+from bayesfd._methods.model import Model
+from bayesfd._methods.regression import read_formula_rows
+from bayesfd._terms.design import Design, term_names
+from bayesfd._terms.formula import Call, Formula, Variable, parse_formula
+from bayesfd._terms.gaussian_prior import GaussianPrior
+from bayesfd._terms.options import per_name
+from bayesfd._terms.priors import PriorChoices
+from bayesfd._terms.response import Response, check_enough_rows
+from bayesfd._terms.smooths import LinearFunctional
+
+_LARGEST_RESPONSE_BASIS = 30
+
+
+class GFERA(Model):
+    """Extended redundancy analysis: g(E y) = Intercept + Σ loading · component + covariates.
+
+    Each set of predictors is reduced to one component, whose scores have mean 0 and mean square 1.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"y ~ cca + rcst + body + sex"``. Each set of curves, bare or as ``lf(cca, k=10)``,
+        and each block is a component; other terms are as in FGAM. The left side may be several
+        responses, ``"fat + water ~ …"``, or one set of curves (FERA).
+    data, family, link, trials, event, priors, missing
+        As for FGAM. With several responses, `family`, `link`, `trials` and `event` may be dicts.
+    blocks
+        Sets of scalars, such as ``{"body": ["height", "weight"]}``.
+    k, derivative, basis, order, penalty, smoothing
+        The options of ``lf``, for every set of curves or in a dict by set.
+    shared_roughness
+        Learn one roughness for all weight functions, as the paper does, rather than one each.
+    orient
+        By set, what fixes its sign: a column that the scores correlate positively with ("-name"
+        for negatively), a t at which the weight is positive, "loading" for a positive loading, or
+        "-" to reverse the default. By default the scores correlate positively with the curves'
+        integrals, or with the block's first variable.
+    response_k
+        The number of B-splines for a functional response and its loading functions.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        family: Any = "gaussian",
+        blocks: dict[str, list[str]] | None = None,
+        *,
+        link: Any = None,
+        trials: Any = None,
+        event: Any = None,
+        k: Any = None,
+        derivative: Any = None,
+        basis: Any = None,
+        order: Any = None,
+        penalty: Any = None,
+        smoothing: Any = None,
+        shared_roughness: bool = False,
+        orient: dict[str, Any] | None = None,
+        response_k: int = 10,
+        priors: dict[str, Any] | None = None,
+        missing: str = "error",
+    ) -> None:
+        parsed, choices, table = parse_formula(formula), PriorChoices(priors), as_table(data, True)
+        blocks = _checked_blocks(blocks)
+        calls, rest = _separate_sets(parsed, table, blocks)
+        names = term_names(calls)
+        columns = [column for members in blocks.values() for column in members]
+        columns += [t for t in (trials.values() if isinstance(trials, dict) else []) if isinstance(t, str)]
+        curves = [call.variable for call in calls if call.function == "lf"]
+        table, trials = read_formula_rows(rest, table, missing, trials, columns, curves)
+        check_enough_rows(table)
+        options = {"k": k, "derivative": derivative, "basis": basis, "order": order, "penalty": penalty, "smoothing": smoothing}
+        sets, matrices = [], []
+        with one_blas_thread():
+            for call, name in zip(calls, names):
+                term: Any
+                if call.function == "lf":
+                    given = {key: per_name(value, name, names, key) for key, value in options.items()}
+                    term, matrix = LinearFunctional.learn(replace(call, options=given | call.options), name, table)
+                else:
+                    term, matrix = ScalarBlock.learn(name, blocks[name], table)
+                sets.append(PredictorSet.learn(term, matrix, table, per_name(orient, name, names, "orient")))
+                matrices.append(matrix)
+            design, inputs = Design.learn(rest, table)
+        given = {"family": family, "link": link, "trials": trials, "event": event}
+        model: Any = _with_responses(rest, table, given, response_k)
+        model.sets = sets
+        if isinstance(model, OneResponse):
+            context = model.response.context(choices, inputs.offset)
+            parts = [term.prior(context) for term in design.terms]
+            for each, matrix in zip(sets, matrices):
+                design, inputs = design.extended(inputs, each.term, matrix)
+                parts.append(each.prior(context, shared_roughness))
+            parts += [grouping.prior(context) for grouping in design.groupings]
+            model.prior = GaussianPrior.join(parts, model.response.scales(context), model.response.family.has_dispersion)
+            model.design, model.inputs = design, inputs
+        else:
+            model.design, model.inputs, model.matrices = design, inputs, matrices
+            model.choose_priors(choices, shared_roughness)
+        model.specification, model.rows, model.priors = parsed.text, table.record(), choices.finish()
+        super().__init__(model, table)
+
+
+def _checked_blocks(blocks: Any) -> dict[str, list[str]]:
+    blocks = {} if blocks is None else blocks
+    if not isinstance(blocks, dict) or not all(
+        isinstance(members, list | tuple) and members and all(isinstance(m, str) for m in members)
+        for members in blocks.values()
+    ):
+        raise FormulaError("blocks must list columns by name, as in {'body': ['height', 'weight']}.")
+    columns = [column for members in blocks.values() for column in members]
+    if twice := [column for column in columns if columns.count(column) > 1]:
+        raise FormulaError(f"'{twice[0]}' is listed twice in blocks. A column belongs to one set.")
+    return {name: list(members) for name, members in blocks.items()}
+
+
+def _separate_sets(formula: Formula, table: Table, blocks: dict[str, list[str]]) -> tuple[list[Call], Formula]:
+    """The sets, as calls of "lf" or "block", and the formula without them."""
+    sets, ordinary = [], []
+    for term in formula.ordinary:
+        found = [v for v in term if v.name in blocks or table.has_curves(v.name)]
+        if not found:
+            ordinary.append(term)
+        elif term != (Variable(found[0].name),):
+            raise FormulaError(f"The set '{found[0].name}' cannot be transformed or in an interaction.")
+        else:
+            sets.append(Call("block" if found[0].name in blocks else "lf", found[0].name, {}, found[0].name))
+    sets += [call for call in formula.calls if call.function == "lf"]
+    for name in blocks:
+        one_of(name, [call.variable for call in sets], "block, which the formula does not name:")
+    if not sets:
+        for term in ordinary:
+            table.column(term[0].name)  # a misspelt set is the likelier cause
+        raise FormulaError("GFERA needs a set: name curves in the formula, or pass blocks=.")
+    return sets, replace(formula, ordinary=ordinary, calls=[c for c in formula.calls if c.function != "lf"])
+
+
+def _with_responses(formula: Formula, table: Table, given: dict[str, Any], response_k: int) -> Any:
+    """The kind of description that these responses call for, holding them."""
+    names = formula.responses
+    model: Any
+    if any(table.has_curves(name) for name in names):
+        if len(names) > 1 or given["family"] != "gaussian" or given["link"] not in (None, "identity"):
+            raise FormulaError("A functional response must be the only one, and gaussian.")
+        if formula.calls or formula.groups or formula.offsets or not formula.intercept:
+            raise FormulaError("Beside the sets, a functional response takes only plain covariates.")
+        size = whole_number(response_k, "response_k", 4, _LARGEST_RESPONSE_BASIS)
+        model = FunctionalResponse()
+        model.curves, model.responses = ResponseCurves.learn(table, names[0], size)
+        return model
+    for key, value in given.items():
+        if isinstance(value, list | tuple):
+            if len(value) != len(names):
+                raise FormulaError(f"{key} lists {len(value)} values for {len(names)} responses.")
+            given[key] = dict(zip(names, value))
+    responses = []
+    for name in names:
+        own = {key: per_name(value, name, names, key) for key, value in given.items()}
+        responses.append(Response.learn(table, name, **own | {"family": own["family"] or "gaussian"}))
+    if len(responses) > 1:
+        model = SeveralResponses()
+        model.responses = responses
+    else:
+        model = OneResponse()
+        model.response = responses[0]
+    return model

@@ -1,0 +1,191 @@
+"""GFERA with several responses."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfd._base import limits
+from bayesfd._base.arrays import Array
+from bayesfd._base.storage import stored
+from bayesfd._data.table import Table
+from bayesfd._inference import pymc_model
+from bayesfd._inference.problem import Draws, Problem
+from bayesfd._methods.direction import free_size, pymc_direction, unit_vectors
+from bayesfd._methods.gfera.likelihood import SharedComponents, noise_metric
+from bayesfd._methods.gfera.sets import PredictorSet, score_forecast, set_diagram
+from bayesfd._methods.regression import design_prior, null_model, trials_for
+from bayesfd._posterior.description import Description, Forecast, NullModel
+from bayesfd._posterior.predict import respond
+from bayesfd._terms.design import Design, Inputs
+from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
+from bayesfd._terms.priors import PriorChoices
+from bayesfd._terms.response import Response
+from bayesfd._terms.results import Diagram, Function, Quantity
+
+_REGRESSION_SD = 10.0
+
+
+@stored("gfera_several")
+class SeveralResponses(Description):
+    """`design` holds what stands beside the sets; each response has its own coefficients for it."""
+
+    method = "GFERA"
+    responses: list[Response]
+    mixing: Array
+    design: Design
+    inputs: Inputs
+    sets: list[PredictorSet]
+    matrices: list[Array]
+
+    def choose_priors(self, choices: PriorChoices, shared_roughness: bool) -> None:
+        contexts = [r.context(choices, self.inputs.offset, f"[{r.name}]") for r in self.responses]
+        self.mixing, spread = noise_metric(self.responses, self.matrices, self.inputs.matrix)
+        common = PriorContext(choices, spread, max(context.width for context in contexts))
+        count = sum(response.is_normal for response in self.responses)
+        parts = [each.prior(common, shared_roughness) for each in self.sets]
+        parts.append(GaussianPrior.standard(free_size(len(contexts)) * len(self.sets)))
+        parts += [self.design.prior(context) for context in contexts]
+        parts.append(GaussianPrior.standard(count * (count - 1) // 2, _REGRESSION_SD))
+        self.prior = GaussianPrior.join(parts, [s for r, c in zip(self.responses, contexts) for s in r.scales(c)])
+        limits.check_coefficients(self.prior.size, "The model")
+
+    def details(self) -> list[tuple[str, str]]:
+        return [(r.name, r.describe()) for r in self.responses] + self._predictor_lines()
+
+    def _predictor_lines(self) -> list[tuple[str, str]]:
+        return [(s.name, s.term.describe()) for s in self.sets] + self.design.describe()
+
+    def make_problem(self) -> Problem:
+        own = self.design.columns(self.inputs, len(self.design.groupings))
+        likelihood = SharedComponents(self.responses, self.mixing, self.matrices, own, self.inputs.offset)
+        return Problem(likelihood, self.prior, likelihood.starts(self.prior.mean))
+
+    @property
+    def _layout(self) -> Any:
+        return self.problem.likelihood
+
+    def add_to_pymc(self) -> None:
+        pt, layout = pymc_model.libraries()[1], self._layout
+        theta, scales = pymc_model.prior_variables(self.prior, self.problem.starts[0])
+        own = theta[layout.own_at].reshape((len(self.responses), layout.own.shape[1]))
+        eta = pt.dot(own, layout.own.T) + layout.offset
+        for k, matrix in enumerate(self.matrices):
+            direction = pymc_direction(f"direction_{k}", theta, layout.directions_at[k])
+            eta += pt.outer(pt.dot(self.mixing, direction), pt.dot(matrix, theta[layout.weights_at[k]]))
+        regressions, residuals, used = theta[layout.regressions_at] * layout.ratios, [], 0
+        for j, response in enumerate(self.responses):
+            mean = eta[j]
+            for residual in residuals if response.is_normal else []:
+                mean, used = mean + regressions[used] * residual, used + 1
+            observed = pymc_model.observe(response, mean, scales[layout.aux_at[j]])
+            residuals += [observed - eta[j]] if response.is_normal else []
+
+    def _split(self, draws: Draws) -> tuple[list[Array], Array]:
+        """Each set's weights, and the (draws, sets, responses) loadings."""
+        weights, loadings = [], []
+        for each, at, direction in zip(self.sets, self._layout.weights_at, self._layout.directions_at):
+            unit = unit_vectors(draws.theta[:, direction]) @ self.mixing.T
+            own, size = each.split(draws.theta[:, at], unit[0, 0])
+            weights.append(own)
+            loadings.append(size[:, None] * unit)
+        return weights, np.stack(loadings, axis=1)
+
+    def _residual_root(self, draws: Draws) -> Array:
+        """(draws, normal, normal) square roots of the normal responses' residual covariance."""
+        sigma = np.exp(draws.rho[:, self._layout.sigma_at])
+        return np.linalg.inv(self._layout.innovations(draws.theta)) * sigma[:, None]
+
+    def quantities(self, draws: Draws) -> list[Quantity]:
+        (weights, loadings), names = self._split(draws), [r.name for r in self.responses]
+        labels = [f"{each.name}, {name}" for each in self.sets for name in names]
+        result = [Quantity("loading", loadings.reshape(len(loadings), -1), "component_response", labels)]
+        own = self._layout.own_coefficients(draws.theta)
+        for j, response in enumerate(self.responses):
+            if response.link_name == "logit":
+                result.append(Quantity("odds_ratio", np.exp(loadings[:, :, j]), "odds", labels[j :: len(names)]))
+            result += [_for_response(q, response.name) for q in self.design.quantities(own[:, j])]
+        result += [q for each, w in zip(self.sets, weights) for q in each.quantities(w)]
+        root, scales = self._residual_root(draws), self.scale_quantities(draws)
+        sds = np.sqrt((root**2).sum(axis=2))
+        for position, sd in zip(self._layout.sigma_at, sds.T):
+            scales[position] = replace(scales[position], values=sd)
+        later, earlier = self._layout.pairs
+        if len(later):
+            correlations = (root[:, later] * root[:, earlier]).sum(axis=2) / (sds[:, later] * sds[:, earlier])
+            normal = [names[j] for j in self._layout.normal]
+            pairs = [f"{normal[i]}, {normal[j]}" for i, j in zip(earlier, later)]
+            result.append(Quantity("correlation", correlations, "pair", pairs))
+        return result + scales
+
+    def _weight_functions(self, draws: Draws) -> dict[str, Function]:
+        pairs = zip(self.sets, self._split(draws)[0])
+        return {name: f for each, weights in pairs for name, f in each.functions(weights).items()}
+
+    def functions(self, draws: Draws) -> dict[str, Function]:
+        result, own = self._weight_functions(draws), self._layout.own_coefficients(draws.theta)
+        for j, response in enumerate(self.responses):
+            for name, f in self.design.functions(own[:, j]).items():
+                result[f"{name}[{response.name}]"] = replace(f, label=f"{f.label} on {response.name}", aliases=())
+        return result
+
+    def _read_sets(self, table: Table | None) -> tuple[list[Array], pd.Index]:
+        if table is None:
+            return self.matrices, self.rows.index
+        return [each.term.design(table) for each in self.sets], table.index
+
+    def forecast(self, draws: Draws, table: Table | None) -> Forecast:
+        (matrices, index), layout = self._read_sets(table), self._layout
+        inputs = self.inputs if table is None else self.design.read(table)
+        own, root = layout.own_coefficients(draws.theta), self._residual_root(draws)
+
+        def block(rows: slice, kind: str, rng: np.random.Generator) -> Array:
+            values = layout.shared_part(draws.theta, [matrix[rows] for matrix in matrices])
+            for j, response in enumerate(self.responses):
+                at = [self.prior.position(f"sd[{g.name}][{response.name}]") for g in self.design.groupings]
+                values[:, j] += self.design.predictor(inputs, rows, own[:, j], list(np.exp(draws.rho[:, at].T)))
+                if not response.is_normal:
+                    trials, aux = trials_for(response, table, kind)[rows], draws.rho[:, layout.aux_at[j]]
+                    values[:, j] = respond(response, values[:, j], trials, aux, kind, rng)
+            if kind == "response":
+                values[1:, layout.normal] += root[1:] @ rng.standard_normal(values[1:, layout.normal].shape)
+            return values.transpose(0, 2, 1)
+
+        return Forecast(index, pd.Index([r.name for r in self.responses], name="response"), block)
+
+    def scores(self, draws: Draws, table: Table | None) -> Forecast:
+        return score_forecast(self.sets, self._split(draws)[0], *self._read_sets(table))
+
+    def scalar_responses(self) -> list[Response]:
+        return self.responses
+
+    def group_codes(self, name: str) -> Array | None:
+        return self.design.group_codes(self.inputs, name)
+
+    def testable(self) -> list[str]:
+        return [each.name for each in self.sets] + self.design.testable()
+
+    def null_models(self, name: str, null: str) -> list[NullModel]:
+        """Each response by itself, with its own weights for the other sets and default priors."""
+        design, inputs, models = self.design, self.inputs, []
+        for each, matrix in zip(self.sets, self.matrices):
+            design, inputs = design.extended(inputs, each.term, matrix)
+        for response in self.responses:
+            prior = design_prior(design, response, response.context(PriorChoices(None), inputs.offset))
+            models += null_model(response, design, inputs, prior, name, null)
+        return models
+
+    def tested_rows(self) -> dict[str, str]:
+        return {f"loading[{s.name}, {r.name}]": s.name for s in self.sets for r in self.responses}
+
+    def diagram(self) -> Diagram:
+        return set_diagram(self.sets, [r.name for r in self.responses], "loading[{}, {}]".format)
+
+
+def _for_response(quantity: Quantity, response: str) -> Quantity:
+    if quantity.dim is None or not quantity.summarised:
+        return replace(quantity, name=f"{quantity.name}[{response}]")
+    return replace(quantity, labels=[f"{label}[{response}]" for label in quantity.labels])

@@ -1,0 +1,64 @@
+"""GFERA with one response. Loading × weights is a linear term, and each draw is split after."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesfd._base.arrays import Array
+from bayesfd._base.storage import stored
+from bayesfd._data.table import Table
+from bayesfd._inference.problem import Draws
+from bayesfd._methods.gfera.sets import PredictorSet, score_forecast, set_diagram
+from bayesfd._methods.regression import Regression
+from bayesfd._posterior.description import Forecast
+from bayesfd._terms.design import Design
+from bayesfd._terms.results import Diagram, Function, Quantity
+
+
+@stored("gfera")
+class OneResponse(Regression):
+    """The sets are the design's last terms."""
+
+    method = "GFERA"
+    sets: list[PredictorSet]
+
+    def _set_slices(self) -> list[slice]:
+        return self.design.slices()[len(self.design.terms) - len(self.sets) : len(self.design.terms)]
+
+    def _split(self, draws: Draws) -> list[tuple[Array, Array]]:
+        return [each.split(draws.theta[:, at]) for each, at in zip(self.sets, self._set_slices())]
+
+    def _others(self, draws: Draws) -> tuple[Design, Array]:
+        slices = self._set_slices()
+        theta = np.delete(draws.theta, slice(slices[0].start, slices[-1].stop), axis=1)
+        return replace(self.design, terms=self.design.terms[: -len(self.sets)]), theta
+
+    def quantities(self, draws: Draws) -> list[Quantity]:
+        (design, theta), parts = self._others(draws), self._split(draws)
+        names, loadings = [s.name for s in self.sets], np.column_stack([size for _, size in parts])
+        result = [*design.quantities(theta), Quantity("loading", loadings, "component", names)]
+        if self.response.link_name == "logit":
+            result.append(Quantity("odds_ratio", np.exp(loadings), "component", names))
+        result += [q for each, (weights, _) in zip(self.sets, parts) for q in each.quantities(weights)]
+        return result + self.scale_quantities(draws)
+
+    def functions(self, draws: Draws) -> dict[str, Function]:
+        design, theta = self._others(draws)
+        pairs = zip(self.sets, self._split(draws))
+        return {k: f for each, (w, _) in pairs for k, f in each.functions(w).items()} | design.functions(theta)
+
+    def scores(self, draws: Draws, table: Table | None) -> Forecast:
+        weights = [w for w, _ in self._split(draws)]
+        if table is None:
+            matrices = [self.inputs.matrix[:, at] for at in self._set_slices()]
+            return score_forecast(self.sets, weights, matrices, self.rows.index)
+        return score_forecast(self.sets, weights, [s.term.design(table) for s in self.sets], table.index)
+
+    def tested_rows(self) -> dict[str, str]:
+        kinds = ("loading", "odds_ratio") if self.response.link_name == "logit" else ("loading",)
+        return {f"{kind}[{each.name}]": each.name for kind in kinds for each in self.sets}
+
+    def diagram(self) -> Diagram:
+        return set_diagram(self.sets, [self.response.name], lambda name, _: f"loading[{name}]")

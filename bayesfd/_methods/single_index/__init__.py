@@ -1,0 +1,1 @@
+"""Functional GLMs with single-index interactions (Li, Wang and Carroll, 2010)."""

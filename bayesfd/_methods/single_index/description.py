@@ -1,0 +1,213 @@
+"""The single-index model, and its results under the paper's constraints."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayesfd._base.arrays import Array, mirrored_noise, signs
+from bayesfd._base.storage import stored
+from bayesfd._bases.basis import pieces_of
+from bayesfd._data.table import Table
+from bayesfd._inference import pymc_model
+from bayesfd._inference.glm import Glm
+from bayesfd._inference.problem import Draws, Problem
+from bayesfd._methods.direction import pymc_direction, unit_vectors
+from bayesfd._methods.regression import Regression, null_model
+from bayesfd._methods.single_index.features import Features
+from bayesfd._methods.single_index.index import Index
+from bayesfd._methods.single_index.likelihood import Interaction
+from bayesfd._posterior.description import Forecast, NullModel
+from bayesfd._terms.results import Axis, Finding, Function, Quantity
+
+_DIRECTIONS = 12
+
+
+def spread_directions(dimension: int, count: int) -> Array:
+    """Unit vectors that cover the sphere up to sign: the axes, then ever the farthest one left."""
+    pool = unit_vectors(np.random.default_rng(0).standard_normal((2000, dimension)))
+    chosen = list(np.eye(dimension))
+    while len(chosen) < count and dimension > 1:
+        chosen.append(pool[np.argmin(np.abs(pool @ np.array(chosen).T).max(axis=1))])
+    return np.array(chosen)
+
+
+@dataclass(frozen=True)
+class _Constrained:
+    """Draws in the user's units: |θ| = |α2| = 1, θ[0] > 0, and S with mean zero."""
+
+    theta: Array
+    alpha1: Array
+    alpha2: Array
+    intercept_shift: Array
+    link: Function
+
+
+@stored("single_index")
+class IndexModel(Regression):
+    """The features are the design's last term."""
+
+    method = "SingleIndex"
+    index: Index
+    z: Array
+    covariances: Array | None
+    loo_by_components: dict[str, list[float]] | None
+
+    @property
+    def features(self) -> Features:
+        features = self.design.terms[-1]
+        assert isinstance(features, Features)
+        return features
+
+    @property
+    def _layout(self) -> Any:
+        return self.problem.likelihood
+
+    def details(self) -> list[tuple[str, str]]:
+        text = f"{', '.join(self.index.covariates.labels)}; S has {self.index.basis.size} B-splines"
+        return [*super().details(), ("index", text)]
+
+    def make_problem(self) -> Problem:
+        linear, at = Glm(self.response, *Glm.parts(self.design, self.inputs)), self.design.slices()
+        layout = Interaction(linear, at[len(self.design.terms) - 1], self.index, self.z, self.covariances)
+        thetas, alphas = spread_directions(self.z.shape[1], _DIRECTIONS // 2), np.eye(self.features.size)[:4]
+        starts = []
+        for theta in thetas:
+            for alpha in alphas:
+                starts.append(self.prior.mean.copy())
+                starts[-1][layout.theta_at], starts[-1][layout.alpha_at] = theta[: len(theta) * (len(theta) > 1)], alpha[: len(alpha) * (len(alpha) > 1)]
+        return Problem(layout, self.prior, starts)
+
+    def add_to_pymc(self) -> None:
+        (pm, pt), layout, basis = pymc_model.libraries(), self._layout, self.index.basis
+        theta, scales = pymc_model.prior_variables(self.prior, self.problem.starts[0])
+        u = pt.dot(self.z, pymc_direction("theta", theta, layout.theta_at))
+        intervals = basis.size - basis.degree
+        position = (u - basis.lower) * intervals / basis.span
+        inside = pt.clip(position, 0, intervals)
+        first = pt.minimum(pt.floor(inside), intervals - 1).astype("int64")
+        powers = pt.stack([pt.ones_like(u), *((inside - first) ** n for n in range(1, basis.degree + 1))])
+        alive = pt.dot(pieces_of(basis.degree, 0).T, powers)
+        alive += pt.dot(pieces_of(basis.degree, 1).T, powers[:-1]) * (position - inside)
+        coefficients = pt.dot(self.index.walk.mapping, theta[layout.spline_at])
+        link = sum(coefficients[first + shift] * alive[shift] for shift in range(basis.degree + 1))
+        interaction = pt.outer(link - link.mean(), pymc_direction("alpha2", theta, layout.alpha_at))
+        eta = pymc_model.linear_predictor(layout.linear, theta[layout.linear_at])
+        eta += (interaction * layout.features).sum(axis=1)
+        if self.covariances is not None:
+            noise = pm.Normal("scores_z", shape=layout.features.shape)
+            errors = (np.linalg.cholesky(self.covariances) * noise[:, None, :]).sum(axis=2)
+            eta += ((theta[layout.main_at] + interaction) * errors).sum(axis=1)
+        pymc_model.observe(self.response, eta, scales)
+
+    def _constrained(self, draws: Draws) -> _Constrained:
+        layout, theta = self._layout, draws.theta
+        raw = unit_vectors(theta[:, layout.theta_at]) @ self.index.whitener.T
+        stretch = np.linalg.norm(raw, axis=1) * signs(raw[:, 0])
+        direction = raw / stretch[:, None]
+        alpha1, shift = self.features.expressed(theta[:, layout.main_at])
+        standard = unit_vectors(theta[:, layout.alpha_at])
+        alpha2 = self.features.expressed(standard)[0]
+        # α2 takes the side of the mode's, whose largest element is made positive.
+        height = np.linalg.norm(alpha2, axis=1) * signs(standard @ standard[0])
+        height *= signs(alpha2[0, np.argmax(np.abs(standard[0]))])
+        means, centres = layout.link_means(theta), direction @ self.index.covariates.centre
+
+        def evaluate(points: list[Array], orders: list[int]) -> Array:
+            u = stretch[:, None] * (points[0] - centres[:, None])
+            values = self.index.spline(theta[:, layout.spline_at], u, orders[0])
+            return (values - means[:, None] * (orders[0] == 0)) * (height * stretch ** orders[0])[:, None]
+
+        typical = direction[0] if draws.kind == "map" else unit_vectors(direction[1:].mean(axis=0))
+        seen = (np.linalg.solve(self.index.whitener.T, self.z.T).T + self.index.covariates.centre) @ typical
+        axis = Axis.of(f"index of {', '.join(self.index.labels)}", np.array([seen.min(), seen.max()]))
+        link = Function("link S", {"t": axis}, evaluate, aliases=("S",), extends=True)
+        return _Constrained(direction, alpha1, alpha2 / height[:, None], shift, link)
+
+    def quantities(self, draws: Draws) -> list[Quantity]:
+        parts, labels = self._constrained(draws), self.features.labels
+        linear = [
+            replace(q, values=q.values + parts.intercept_shift) if q.name == "Intercept" else q
+            for q in self.design.quantities(draws.theta[:, self._layout.linear_at])
+        ]
+        return [
+            Quantity("alpha1", parts.alpha1, "feature", labels),
+            Quantity("alpha2", parts.alpha2, "feature", labels),
+            Quantity("theta", parts.theta, "index", self.index.labels),
+            *linear,
+            *self.scale_quantities(draws),
+            Quantity.detail("link_values", parts.link.evaluate([parts.link.axes["t"].points[5::15]], [0])),
+        ]
+
+    def functions(self, draws: Draws) -> dict[str, Function]:
+        parts, name = self._constrained(draws), self.features.name
+        result = {"link": parts.link}
+        if (of_t := self.features.functions_of_t(len(draws.theta))) is not None:
+            axis, basis, psi = of_t
+            main, interaction = (
+                Function.spline(f"{label} of {name}", axis, basis, (psi @ alpha[:, :, None])[:, :, 0])
+                for label, alpha in (("main effect", parts.alpha1), ("interacting direction", parts.alpha2))
+            )
+
+            def evaluate(points: list[Array], orders: list[int]) -> Array:
+                link = parts.link.evaluate(points[:1], orders[:1])[:, :, None]
+                constant, varying = (f.evaluate(points[1:], orders[1:])[:, None] for f in (main, interaction))
+                return constant * (orders[0] == 0) + link * varying
+
+            index = parts.link.axes["t"]
+            axes = {"x": replace(index, points=np.linspace(*index.bounds, 40)), "t": Axis.of(axis.label, axis.points, 100)}
+            surface = Function(
+                f"coefficient of {name}", axes, evaluate,
+                lambda t: (np.full(len(t), index.bounds[0]), np.full(len(t), index.bounds[1])),
+            )  # fmt: skip
+            result |= {name: surface, f"main[{name}]": main, f"interaction[{name}]": interaction}
+        return result | self.design.functions(draws.theta[:, self._layout.linear_at])
+
+    def forecast(self, draws: Draws, table: Table | None) -> Forecast:
+        layout, inputs, z, covariances = self._layout, self.inputs, self.z, self.covariances
+        if table is not None:
+            inputs, z, covariances = self.design.read(table), self.index.read(table), self.features.read(table)[1]
+        at_rows, sds = layout.interaction(draws.theta), self.group_sds(draws)
+        features = inputs.matrix[:, -self.features.size :]
+        # The same noise for every row, so that a row's prediction does not depend on the others.
+        shared_noise = mirrored_noise(np.random.default_rng(1), draws.count, 1)
+
+        def predictor(rows: slice, kind: str, rng: np.random.Generator) -> Array:
+            eta, variance = at_rows(z[rows], features[rows], None if covariances is None else covariances[rows])
+            noise = rng.standard_normal(eta.shape) * (shared_noise != 0) if kind == "response" else shared_noise
+            return eta + np.sqrt(variance) * noise + self.design.predictor(inputs, rows, draws.theta[:, layout.linear_at], sds)
+
+        return self.forecast_from(draws, table, predictor)
+
+    def testable(self) -> list[str]:
+        return ["link", *super().testable()]
+
+    def null_models(self, name: str, null: str) -> list[NullModel]:
+        """Without an interaction θ and α2 mean nothing, so its test spans all their directions."""
+        layout = self._layout
+        prior = self.prior.restricted(np.arange(self.prior.size) >= layout.linear_at.start)
+        walk, blocks = self.index.walk, []
+        for direction in spread_directions(self.z.shape[1], _DIRECTIONS):
+            splines = self.index.basis(self.z @ direction) @ walk.mapping * np.sqrt(walk.typical_variances())
+            blocks.append(splines - splines.mean(axis=0))
+        left, spread, _ = np.linalg.svd(np.hstack(blocks), full_matrices=False)
+        kept = (left * spread)[:, spread > 1e-3 * spread[0]][:, :40] / np.sqrt(len(blocks))
+        columns = (kept[:, :, None] * layout.features[:, None]).reshape(len(kept), -1)
+        if name == "link":
+            return [NullModel(Problem(layout.linear, prior), columns)] if null == "zero" else []
+        if name == self.features.name:  # the features' main effect and their interaction together
+            models = null_model(self.response, self.design, self.inputs, prior, name, "zero") * (null == "zero")
+            return [replace(m, columns=np.hstack([m.columns, columns / np.sqrt(self.features.size)])) for m in models]
+        return null_model(self.response, self.design, self.inputs, prior, name, null)
+
+    def findings(self, draws: Draws) -> list[Finding]:
+        standard = unit_vectors(draws.theta[:, self._layout.theta_at])
+        first = standard @ self.index.whitener[0] * signs(standard @ standard[0])
+        agreement = np.abs(standard @ standard[0])
+        # Only a direction that is itself well known can be split in two by the constraint.
+        if np.median(agreement) < 0.9 or min((first > 0).mean(), (first < 0).mean()) < 0.025:
+            return []
+        message = f"theta[{self.index.labels[0]}] is near zero, so keeping it positive mirrors S in some draws."
+        return [Finding("index", True, message, "List first the index variable that matters most.")]

@@ -1,0 +1,180 @@
+"""The features ξ that interact with the index: principal components, a fixed basis, or columns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayesfd._base import limits
+from bayesfd._base.arrays import Array, signs
+from bayesfd._base.errors import DataError, whole_number
+from bayesfd._base.storage import stored
+from bayesfd._bases.basis import Basis
+from bayesfd._bases.quadrature import trapezoid_weights
+from bayesfd._data.curves import points_of, representative, survey
+from bayesfd._data.prepare import Preparation
+from bayesfd._data.table import Table
+from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
+from bayesfd._terms.results import Axis, Quantity
+from bayesfd._terms.scores import CurveScores
+from bayesfd._terms.term import Term
+
+_REPLICATES = 100
+
+
+@dataclass(frozen=True)
+class Features(Term):
+    """As a term, the main effect α1'ξ. Its columns are the features, centred and over `sds`."""
+
+    name: str
+    sds: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.sds)
+
+    @property
+    def labels(self) -> list[str]:
+        return [str(j) for j in range(1, self.size + 1)]
+
+    def read(self, table: Table) -> tuple[Array, Array | None]:
+        """The columns, and each row's covariance of them if they are uncertain."""
+        raise NotImplementedError
+
+    def design(self, table: Table) -> Array:
+        return self.read(table)[0]
+
+    def prior(self, context: PriorContext) -> GaussianPrior:
+        sd = context.width * context.scale
+        pairs = [context.normal(f"alpha1[{label}]", sd / own, "alpha1") for label, own in zip(self.labels, self.sds)]
+        mean, precision = np.array(pairs).T
+        return GaussianPrior(mean * self.sds, precision / self.sds**2)
+
+    def quantities(self, theta: Array) -> list[Quantity]:
+        return []
+
+    def expressed(self, coefficients: Array) -> tuple[Array, Array]:
+        """Draws of coefficients of the columns as coefficients of ξ, plus a constant."""
+        return coefficients / self.sds, np.zeros(len(coefficients))
+
+    def functions_of_t(self, count: int) -> tuple[Axis, Basis, Array] | None:
+        """The coefficients of ψ, as (count or 1, basis size, features), if ξ comes from curves."""
+        return None
+
+
+@stored("column_features")
+@dataclass(frozen=True)
+class ColumnFeatures(Features):
+    columns: list[str]
+    centre: Array
+
+    @classmethod
+    def learn(cls, table: Table, columns: list[str]) -> ColumnFeatures:
+        values = np.column_stack([table.numbers(column) for column in columns])
+        if (constant := np.ptp(values, axis=0) == 0).any():
+            raise DataError(f"The feature '{columns[int(constant.argmax())]}' is constant. Remove it.")
+        return cls("features", values.std(axis=0), columns, values.mean(axis=0))
+
+    def describe(self) -> str:
+        return "the centred columns " + ", ".join(self.columns)
+
+    def read(self, table: Table) -> tuple[Array, None]:
+        return (np.column_stack([table.numbers(c) for c in self.columns]) - self.centre) / self.sds, None
+
+
+@stored("basis_features")
+@dataclass(frozen=True)
+class BasisFeatures(Features):
+    preparation: Preparation
+    basis: Basis
+    orthonormal: Array
+    centre: Array
+
+    @classmethod
+    def learn(cls, table: Table, variable: str, kind: str, count: Any) -> BasisFeatures:
+        fewest = 4 if kind == "bspline" else 1
+        count = whole_number(5 if count is None else count, f"n_components of a {kind} basis", fewest, limits.BASIS_SIZE)
+        preparation = Preparation.learn(table, variable)[0]
+        basis = Basis(kind, preparation.grid[0], preparation.grid[-1], count)
+        # The symmetric root keeps each function as near its B-spline as can be.
+        values, vectors = np.linalg.eigh(basis.gram())
+        self = cls(variable, np.ones(count), preparation, basis, vectors / np.sqrt(values) @ vectors.T, np.zeros(count))
+        raw = self.read(table)[0]
+        sds = raw.std(axis=0)
+        return replace(self, sds=np.maximum(sds, 1e-4 * sds.max()), centre=raw.mean(axis=0))
+
+    def describe(self) -> str:
+        return f"{self.size} orthonormal {self.basis.kind} functions"
+
+    def read(self, table: Table) -> tuple[Array, None]:
+        grid = self.preparation.grid
+        weights = self.basis(grid) @ self.orthonormal * trapezoid_weights(grid)[:, None]
+        raw = np.vstack([values @ weights for _, values in self.preparation.blocks(table)])
+        return (raw - self.centre) / self.sds, None
+
+    def functions_of_t(self, count: int) -> tuple[Axis, Basis, Array]:
+        return Axis.of(self.preparation.t_name, self.preparation.grid), self.basis, self.orthonormal[None]
+
+
+@stored("component_features")
+@dataclass(frozen=True)
+class ComponentFeatures(Features):
+    """Principal component scores.
+
+    The FPCA's own uncertainty comes from Bayesian-bootstrap replicates of it. Each posterior draw
+    is re-expressed in one replicate's components, by the regression of our scores on that
+    replicate's: to first order, what refitting the model on them would give. Entry 0 is the FPCA
+    itself, and the only entry for a plug-in fit.
+    """
+
+    scores: CurveScores
+    regressions: Array  # (replicates, 1 + features, features)
+    eigenfunctions: Array  # (replicates, basis size, features)
+
+    @classmethod
+    def learn(cls, table: Table, variable: str, count: Any, plug_in: bool, groups: Array | None) -> ComponentFeatures:
+        scores = CurveScores.learn(table, variable, count)
+        model, count = scores.components.model, scores.components.count
+        regressions, functions = [np.vstack([np.zeros(count), np.diag(1 / scores.sds)])], [scores.eigenfunctions]
+        if not plug_in:
+            curves = table.curves(variable)
+            surveyed = survey(curves, variable)
+            moments = model.moments(*points_of(representative(curves, surveyed)))
+            ours, rng = model.condition(moments)[0][:, :count], np.random.default_rng(0)
+            # Weights go to whole groups, and by rank, so that the rows' order does not matter.
+            if groups is None or len(groups) != len(ours):
+                groups = np.argsort(np.argsort(ours[:, 0]))
+            for _ in range(_REPLICATES):
+                weights = rng.exponential(size=groups.max() + 1)[groups]
+                other = model.refined(moments, weights / weights.mean(), tolerance=1e-3)
+                theirs = (other.condition(moments)[0] * np.sqrt(other.eigenvalues))[:, :count]
+                flips = signs((theirs * ours).sum(axis=0))
+                regressions.append(np.linalg.lstsq(np.column_stack([np.ones(len(ours)), theirs * flips]), ours)[0])
+                functions.append(other.eigenfunctions[:, :count] * flips)
+        return cls(variable, scores.sds, scores, np.array(regressions), np.array(functions))
+
+    @property
+    def is_plug_in(self) -> bool:
+        return len(self.regressions) == 1
+
+    def describe(self) -> str:
+        return f"{self.size} principal components, " + ("plugged in" if self.is_plug_in else "with their uncertainty")
+
+    def read(self, table: Table) -> tuple[Array, Array | None]:
+        means, covariances = self.scores.read(table)
+        return means, None if self.is_plug_in else covariances
+
+    def _replicate_of(self, count: int) -> Array:
+        if self.is_plug_in:
+            return np.zeros(count, dtype=int)
+        return np.append(0, 1 + np.random.default_rng(0).permutation(count - 1) % (len(self.regressions) - 1))
+
+    def expressed(self, coefficients: Array) -> tuple[Array, Array]:
+        both = np.einsum("sij,sj->si", self.regressions[self._replicate_of(len(coefficients))], coefficients)
+        return both[:, 1:], both[:, 0]
+
+    def functions_of_t(self, count: int) -> tuple[Axis, Basis, Array]:
+        axis = Axis.of(self.scores.t_name, self.scores.grid)
+        return axis, self.scores.components.model.basis, self.eigenfunctions[self._replicate_of(count)]

@@ -1,0 +1,71 @@
+"""The index variables, and the spline S of their projection."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import DataError, listed
+from bayesfd._base.storage import stored
+from bayesfd._bases.basis import Basis
+from bayesfd._data.table import Table
+from bayesfd._terms.covariates import Covariates
+from bayesfd._terms.formula import Variable
+from bayesfd._terms.options import Options
+from bayesfd._terms.random_walk import RandomWalk
+from bayesfd._terms.smooths import margin
+
+# Knots reach this many sds from the index's mean at most; S is straight beyond them.
+_REACH = 3.0
+
+
+@stored("index")
+@dataclass(frozen=True)
+class Index:
+    """The variables are whitened, so that every unit direction gives an index of unit variance and
+    one set of knots serves them all."""
+
+    covariates: Covariates
+    whitener: Array
+    radius: float
+    basis: Basis
+    walk: RandomWalk
+
+    @classmethod
+    def learn(cls, table: Table, names: list[str], options: Options) -> tuple[Index, Array]:
+        covariates = Covariates.learn([(Variable(name),) for name in names], True, table)[0]
+        centred = covariates.raw(table) - covariates.centre
+        sds = centred.std(axis=0)
+        values, vectors = np.linalg.eigh((centred / sds).T @ (centred / sds) / len(centred))
+        if values[0] < 1e-10:
+            raise DataError(f"The index variables {listed(names)} are collinear. Remove one.")
+        whitener = vectors / np.sqrt(values) @ vectors.T / sds[:, None]
+        z = centred @ whitener
+        radius = float(np.sqrt((z**2).sum(axis=1)).max())
+        if len(sds) == 1:
+            basis, typical = options.basis(z.min(), z.max(), 10), z[:, 0]
+        else:
+            basis, typical = options.basis(-min(radius, _REACH), min(radius, _REACH), 10), np.append(z, -z)
+        walk = RandomWalk.learn(basis(typical), [margin(options, basis).without_constant()], "The index")
+        return cls(covariates, whitener, radius, basis, replace(walk, centre=0 * walk.centre)), z
+
+    @property
+    def labels(self) -> list[str]:
+        """A variable with two levels goes by its name alone."""
+        names = [self.covariates.variables[column[0][0]].name for column in self.covariates.columns]
+        return [name if names.count(name) == 1 else label for name, label in zip(names, self.covariates.labels)]
+
+    def read(self, table: Table) -> Array:
+        z = (self.covariates.raw(table) - self.covariates.centre) @ self.whitener
+        if (outside := np.sqrt((z**2).sum(axis=1)) > self.radius * (1 + 1e-9)).any():
+            table.note(f"The index leaves the range seen in training in rows {listed(table.index[outside])}: extrapolated.")
+        return z
+
+    def spline(self, theta: Array, u: Array, derivative: int = 0) -> Array:
+        """Each draw's uncentred S at that draw's row of points `u`."""
+        first, values = self.basis.local(u.ravel(), derivative)
+        coefficients = self.walk.coefficients(theta).ravel()
+        first += np.repeat(np.arange(len(theta)) * self.basis.size, u.shape[1])
+        return sum(coefficients[first + shift] * alive for shift, alive in enumerate(values)).reshape(u.shape)

@@ -1,0 +1,177 @@
+"""The likelihood with eta = design + S(θ'z) · α2'ξ, and the scores ξ integrated out.
+
+Given a curve's points, its scores are normal, so eta is too: the joint model needs only a
+one-dimensional integral for each row, which adaptive Gauss–Hermite quadrature gives.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from bayesfd._base.arrays import Array, blocks, consecutive
+from bayesfd._inference.factor import Curvature
+from bayesfd._inference.glm import Glm
+from bayesfd._methods.direction import Direction, WithDirections, free_size, unit_vectors
+from bayesfd._methods.single_index.index import Index
+
+
+@dataclass(frozen=True)
+class _State:
+    theta_direction: Direction
+    alpha_direction: Direction
+    first: Array
+    alive: Array
+    link: Array  # S, centred
+    link_slope: Array
+    feature: Array  # α2'ξ
+    eta: Array
+    pulled: Array | None  # covariance @ (α1 + S α2), by row
+    variance: Array | None
+
+
+class Interaction(WithDirections):
+    """theta is: S's coefficients, θ's direction, α2's direction, then the linear model's."""
+
+    def __init__(self, linear: Glm, features_at: slice, index: Index, z: Array, covariances: Array | None) -> None:
+        super().__init__(linear.n_rows)
+        self.linear, self.index, self.z, self.covariances = linear, index, z, covariances
+        self.response, self.features = linear.response, np.ascontiguousarray(linear.matrix[:, features_at])
+        sizes = index.walk.size, free_size(z.shape[1]), free_size(self.features.shape[1])
+        self.spline_at, self.theta_at, self.alpha_at = consecutive(sizes)
+        self.set_directions([self.theta_at, self.alpha_at])
+        self.linear_at = slice(sum(sizes), None)
+        self.main_at = slice(sum(sizes) + features_at.start, sum(sizes) + features_at.stop)
+        if covariances is not None:
+            is_sharp = np.trace(covariances, axis1=1, axis2=2).max() < 0.05
+            count = 3 if self.response.is_normal else 5 if is_sharp else 11
+            nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+            self._nodes, self._log_weights = nodes, np.log(weights / weights.sum()) + nodes**2 / 2
+
+    def _state(self, theta: Array) -> _State:
+        along, alpha = self.directions(theta)
+        first, alive, slopes = self.index.basis.local_with_slopes(self.z @ along.unit)
+        near = self.index.walk.coefficients(theta[self.spline_at])[first + np.arange(len(alive))[:, None]]
+        link = (near * alive).sum(axis=0)
+        link -= link.sum() / len(link)
+        feature = self.features @ alpha.unit
+        eta = self.linear.predictor(theta[self.linear_at]) + link * feature
+        pulled = variance = None
+        if self.covariances is not None:
+            effect = theta[self.main_at] + link[:, None] * alpha.unit
+            pulled = np.einsum("ijk,ik->ij", self.covariances, effect)
+            variance = np.einsum("ij,ij->i", pulled, effect) + 1e-300
+        return _State(along, alpha, first, alive, link, (near * slopes).sum(axis=0), feature, eta, pulled, variance)
+
+    def _quadrature(self, eta: Array, variance: Array, aux: Any, rows: Any) -> tuple[Array, Array]:
+        """Nodes, as distances from eta, and their log weights, along a new first axis."""
+        family, y, n = self.response.family, self.response.values[rows], self.response.trials[rows]
+        shrink = 1 / (1 + variance * family.information(n, eta, aux))
+        sd, shape = np.sqrt(variance), (-1,) + (1,) * eta.ndim
+        standard = sd * shrink * family.gradient(y, n, eta, aux)[0] + np.sqrt(shrink) * self._nodes.reshape(shape)
+        return sd * standard, self._log_weights.reshape(shape) + (np.log(shrink) - standard**2) / 2
+
+    def _row_terms(self, state: _State, aux: Array) -> list[Array]:
+        """By row: the log density, its slopes by eta and by eta's variance, and by each of aux."""
+        family, data = self.response.family, (self.response.values, self.response.trials)
+        if state.variance is None:
+            by_eta, by_aux = family.gradient(*data, state.eta, aux)
+            return [family.kernel(*data, state.eta, aux), by_eta, by_eta, *by_aux]
+        offsets, terms = self._quadrature(state.eta, state.variance, aux, slice(None))
+        points = state.eta + offsets
+        terms += family.kernel(*data, points, aux)
+        top = terms.max(axis=0)
+        shares = np.exp(terms - top)
+        total = shares.sum(axis=0)
+        by_eta, by_aux = family.gradient(*data, points, aux)
+        by_eta *= shares
+        by_variance = (by_eta * offsets).sum(axis=0) / (2 * state.variance * total)
+        by_aux = [(shares * slope).sum(axis=0) / total for slope in by_aux]
+        return [top + np.log(total), by_eta.sum(axis=0) / total, by_variance, *by_aux]
+
+    def evaluate(self, theta: Array, aux: Array) -> tuple[float, Array, Array]:
+        state, slope = self._state(theta), np.empty_like(theta)
+        density, by_eta, by_variance, *by_aux = map(self.masked, self._row_terms(state, aux))
+        slope[self.linear_at] = self.linear.pull_back(by_eta)
+        by_link, by_alpha = by_eta * state.feature, (by_eta * state.link) @ self.features
+        if state.pulled is not None:
+            by_effect = state.pulled * (2 * by_variance)[:, None]
+            slope[self.main_at] += 2 * by_variance @ state.pulled
+            by_link, by_alpha = by_link + by_effect @ state.alpha_direction.unit, by_alpha + state.link @ by_effect
+        by_link -= by_link.sum() / len(by_link)
+        columns = (state.first + np.arange(len(state.alive))[:, None]).ravel()
+        by_coefficient = np.bincount(columns, (state.alive * by_link).ravel(), self.index.basis.size)
+        slope[self.spline_at] = by_coefficient @ self.index.walk.mapping
+        slope[self.theta_at] = state.theta_direction.gradient((by_link * state.link_slope) @ self.z)
+        slope[self.alpha_at] = state.alpha_direction.gradient(by_alpha)
+        value = density.sum() + state.theta_direction.log_factor + state.alpha_direction.log_factor
+        return value, slope, np.array([each.sum() for each in by_aux])
+
+    def curvature(self, theta: Array, aux: Array) -> Curvature:
+        state = self._state(theta)
+        along, alpha = state.theta_direction, state.alpha_direction
+        of_link = np.hstack(
+            [self.index.basis(self.z @ along.unit) @ self.index.walk.mapping, state.link_slope[:, None] * self.z @ along.jacobian()]
+        )
+        jacobian = np.hstack(
+            [
+                (of_link - of_link.mean(axis=0)) * state.feature[:, None],
+                state.link[:, None] * self.features @ alpha.jacobian(),
+                self.linear.matrix,
+            ]
+        )
+        weights = self.response.family.information(self.response.trials, state.eta, aux)
+        if state.variance is not None:
+            weights = weights / (1 + weights * state.variance)
+        result = self.linear.weighted_products(jacobian, self.masked(weights))
+        result.dense[self.theta_at, self.theta_at] += along.curvature()
+        result.dense[self.alpha_at, self.alpha_at] += alpha.curvature()
+        return result
+
+    def link_means(self, theta: Array) -> Array:
+        """Each draw's mean of the uncentred S over the training rows."""
+        units = unit_vectors(theta[:, self.theta_at])
+        parts = blocks(len(theta), 20 * self.n_rows)
+        return np.concatenate([self.index.spline(theta[at, self.spline_at], units[at] @ self.z.T).mean(axis=1) for at in parts])
+
+    def interaction(self, theta: Array) -> Callable[[Array, Array, Array | None], tuple[Array, Array]]:
+        """For draws of theta: a map from rows' z, features and covariances to (draws, rows)
+        values of the interaction and of the variance of eta."""
+        means, alpha = self.link_means(theta), unit_vectors(theta[:, self.alpha_at])
+        units, main = unit_vectors(theta[:, self.theta_at]), theta[:, self.main_at]
+
+        def at_rows(z: Array, features: Array, covariances: Array | None) -> tuple[Array, Array]:
+            link = self.index.spline(theta[:, self.spline_at], units @ z.T) - means[:, None]
+            if covariances is None:
+                return link * (alpha @ features.T), np.zeros(link.shape)
+            flat = covariances.reshape(len(z), -1).T
+            forms = [(a[:, :, None] * b[:, None]).reshape(len(a), -1) @ flat for a, b in ((main, main), (main, alpha), (alpha, alpha))]
+            return link * (alpha @ features.T), np.maximum(forms[0] + link * (2 * forms[1] + link * forms[2]), 1e-300)
+
+        return at_rows
+
+    def pointwise(self, theta: Array, aux: Array, rows: Array) -> Array:
+        at_rows, result, columns = self.interaction(theta), np.empty((len(theta), len(rows))), aux.T[:, :, None]
+        for at in blocks(len(rows), 10 * len(theta)):
+            own = rows[at]
+            eta, variance = at_rows(self.z[own], self.features[own], None if self.covariances is None else self.covariances[own])
+            eta += self.linear.predictor(theta[:, self.linear_at], own)
+            if self.covariances is None:
+                result[:, at] = self.response.log_density(eta, columns, own)
+            else:
+                offsets, log_weights = self._quadrature(eta, variance, columns, own)
+                result[:, at] = logsumexp(log_weights + self.response.log_density(eta + offsets, columns, own), axis=0)
+        return result
+
+    def aligned(self, theta: Array, reference: Array) -> Array:
+        theta, mapping = theta.copy(), self.index.walk.mapping
+        if theta[self.alpha_at] @ reference[self.alpha_at] < 0:
+            theta[self.alpha_at], theta[self.spline_at] = -theta[self.alpha_at], -theta[self.spline_at]
+        if theta[self.theta_at] @ reference[self.theta_at] < 0:
+            theta[self.theta_at] = -theta[self.theta_at]
+            theta[self.spline_at] = np.linalg.lstsq(mapping, (mapping @ theta[self.spline_at])[::-1])[0]
+        return theta

@@ -1,0 +1,161 @@
+"""The public class."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfd._base.errors import FormulaError, one_of
+from bayesfd._base.parallel import one_blas_thread
+from bayesfd._data.table import as_table
+from bayesfd._inference.nuts import Settings
+from bayesfd._methods.direction import free_size
+from bayesfd._methods.model import Model
+from bayesfd._methods.regression import only_response, read_formula_rows
+from bayesfd._methods.single_index.description import IndexModel
+from bayesfd._methods.single_index.features import BasisFeatures, ColumnFeatures, ComponentFeatures, Features
+from bayesfd._methods.single_index.index import Index
+from bayesfd._posterior.loo import leave_out
+from bayesfd._posterior.posterior import Posterior
+from bayesfd._terms.design import Design
+from bayesfd._terms.formula import parse_formula
+from bayesfd._terms.gaussian_prior import GaussianPrior
+from bayesfd._terms.options import BASIS_OPTIONS, Options
+from bayesfd._terms.priors import PriorChoices
+from bayesfd._terms.response import Response
+from bayesfd._terms.scores import CurveScores
+
+_MOST_BY_LOO = 8
+
+
+class SingleIndex(Model):
+    """A functional GLM with an interaction: g(E y) = α1'ξ + S(θ'z) α2'ξ + β'Z.
+
+    ξ are features of the curves and z the index variables. In every draw, and in the user's
+    units, |θ| = |α2| = 1, θ's first element is positive, and S has mean zero.
+
+    Parameters
+    ----------
+    formula
+        The response and the main effects, such as ``"y ~ z1 + z2 + (1 | id)"``.
+    data, family, link, trials, event, priors, missing
+        As for FGAM.
+    curves
+        The name of the curves, or a list of plain columns to use as features.
+    index
+        The index variables. List first the one that matters most.
+    n_components
+        The number of features. For principal components also a share of variance, "aic" or
+        "loo"; by default as `FPCA` chooses.
+    features
+        "fpca", or a fixed orthonormal basis: "fourier" or "bspline".
+    plug_in
+        Take the estimated principal components and scores as known, which understates uncertainty.
+    k, order, penalty, smoothing
+        The options of the spline S, as for ``s()``.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        curves: str | list[str] = "x",
+        index: str | list[str] | None = None,
+        n_components: int | float | str | None = None,
+        family: str = "gaussian",
+        link: str | None = None,
+        *,
+        features: str = "fpca",
+        plug_in: bool = False,
+        k: int = 10,
+        order: int = 2,
+        penalty: str = "difference",
+        smoothing: float | None = None,
+        trials: str | int | None = None,
+        event: Any = None,
+        priors: dict[str, Any] | None = None,
+        missing: str = "error",
+    ) -> None:
+        parsed, names = parse_formula(formula), _names(index, "index")
+        one_of(features, ("fpca", "fourier", "bspline"), "kind of features")
+        columns = [] if isinstance(curves, str) else _names(curves, "curves")
+        if columns and (n_components is not None or features != "fpca"):
+            raise FormulaError("Plain columns are the features: leave out n_components and features.")
+        variable = curves if isinstance(curves, str) else ""
+        table, trials = read_formula_rows(
+            parsed, as_table(data, True), missing, trials, names + columns, [] if columns else [variable]
+        )
+        response = Response.learn(table, only_response(parsed), family, link, trials, event)
+        options = Options({"k": k, "order": order, "penalty": penalty, "smoothing": smoothing}, BASIS_OPTIONS, "the link S")
+
+        def describe(count: Any, plugged_in: bool) -> IndexModel:
+            term: Features
+            if columns:
+                term = ColumnFeatures.learn(table, columns)
+            elif features == "fpca":
+                term = ComponentFeatures.learn(table, variable, count, plugged_in, inputs.codes[-1] if inputs.codes else None)
+            else:
+                term = BasisFeatures.learn(table, variable, features, count)
+            model, choices = IndexModel(), PriorChoices(priors)
+            matrix, model.covariances = term.read(table)
+            model.response, model.index, model.z, model.loo_by_components = response, spline, z, None
+            model.design, model.inputs = design.extended(inputs, term, matrix)
+            context = response.context(choices, inputs.offset)
+            directions = GaussianPrior.standard(free_size(z.shape[1]) + free_size(term.size))
+            parts = [spline.walk.prior(context, "link"), directions, model.design.prior(context)]
+            model.prior = GaussianPrior.join(parts, response.scales(context), response.family.has_dispersion)
+            model.specification, model.rows, model.priors = parsed.text, table.record(), choices.finish()
+            return model
+
+        with one_blas_thread():
+            (design, inputs), (spline, z) = Design.learn(parsed, table), Index.learn(table, names, options)
+            scored = None
+            if n_components == "loo":
+                counts = range(4 if features == "bspline" else 1, _MOST_BY_LOO + 1)
+                if features == "fpca":  # as far as the curves vary beyond their noise
+                    counts = counts[: len(CurveScores.learn(table, variable, 1).components.model.eigenvalues)]
+                n_components, scored = _count_by_loo(lambda count: describe(count, True), counts)
+            model = describe(n_components, plug_in)
+        model.loo_by_components = scored
+        super().__init__(model, table)
+
+    @property
+    def n_components(self) -> int:
+        """The number of features."""
+        description: Any = self._description
+        return int(description.features.size)
+
+    @property
+    def loo_by_components(self) -> pd.DataFrame | None:
+        """With n_components="loo": `elpd`, `elpd_diff` and `dse` for each number that was tried."""
+        description: Any = self._description
+        scored = description.loo_by_components
+        return None if scored is None else pd.DataFrame(scored).set_index("n_components")
+
+
+def _names(given: Any, option: str) -> list[str]:
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, list | tuple) or not names or not all(isinstance(n, str) for n in names):
+        raise FormulaError(f"{option} must name one or more columns, as in {option}=['z1', 'z2'].")
+    if len(set(names)) < len(names):
+        raise FormulaError(f"{option} names a column twice.")
+    return list(names)
+
+
+def _count_by_loo(describe: Any, counts: range) -> tuple[int, dict[str, list[float]]]:
+    """The fewest features that LOO cannot tell from the best. It stops two past the best."""
+    rows: list[Any] = []
+    for count in counts:
+        model = describe(count)
+        draws = model.infer(Settings("map", draws=4, chains=1))
+        rows.append(leave_out(Posterior(model, draws, 0, {}), None, max_refits=5)["elpd_i"].values)
+        best = int(np.argmax(np.sum(rows, axis=1)))
+        if len(rows) - 1 - best >= 2:
+            break
+    losses = np.array(rows) - rows[best]
+    differences, errors = losses.sum(axis=1), losses.std(axis=1) * np.sqrt(losses.shape[1])
+    table = {"n_components": list(counts[: len(rows)]), "elpd": np.sum(rows, axis=1).tolist(), "elpd_diff": differences.tolist(), "dse": errors.tolist()}
+    # Differences below 4 are within what chance gives, however small their standard error.
+    return counts[int(np.argmax(-differences <= np.maximum(errors, 4)))], table

@@ -1,0 +1,1 @@
+"""Work on whole models and fits."""

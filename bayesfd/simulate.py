@@ -1,0 +1,147 @@
+"""Each paper's generator. All return `(data, truth)`: a dict for a model, and what made it."""
+
+from __future__ import annotations
+
+from typing import Any as _Any
+
+import numpy as _np
+import pandas as _pd
+from scipy import interpolate as _interpolate
+from scipy import special as _special
+
+from bayesfd._base.errors import one_of as _one_of
+from bayesfd._base.errors import whole_number as _whole_number
+from bayesfd._bases.quadrature import trapezoid_weights as _trapezoid_weights
+from bayesfd._data.curves import Curves as _Curves
+
+__all__ = ["fgam", "fgsca", "gfera", "single_index"]
+
+_Simulated = tuple[dict[str, _Any], dict[str, _Any]]
+
+
+def _respond(rng: _np.random.Generator, eta: _Any, family: str, sigma: float) -> _Any:
+    if _one_of(family, ("gaussian", "bernoulli", "binomial"), "family") == "gaussian":
+        return eta + sigma * rng.standard_normal(len(eta))
+    return rng.binomial(1, _special.expit(eta))
+
+
+def fgam(
+    n: int = 100,
+    surface: str = "hill",
+    snr: float = 4.0,
+    *,
+    harmonics: int = 5,
+    points: int = 200,
+    family: str = "gaussian",
+    random_seed: int | None = None,
+) -> _Simulated:
+    """McLean and others (2014), section 4: `y` and the curves `x` on [0, 1].
+
+    `surface` is "hill" or "linear" (F = x·t). `snr` is the variance of the signal over that of the
+    noise; for family="bernoulli", it is the variance of the log odds. The paper has 5 or 500
+    `harmonics`. The truth holds `surface` (the function F(x, t)), `eta` and `sigma`.
+    """
+    rng, n = _np.random.default_rng(random_seed), _whole_number(n, "n", 2)
+    t, j = _np.linspace(0, 1, points), _np.arange(1, harmonics + 1)[:, None]
+    waves = _np.sqrt(2) * 2 / j * _np.array([_np.cos(_np.pi * j * t), _np.sin(_np.pi * j * t)])
+    x = rng.standard_normal((n, 2 * harmonics)) @ waves.reshape(-1, points)
+    shape = {
+        "linear": lambda x, t: x * t,
+        "hill": lambda x, t: -0.5 + _np.exp(-((x / 5) ** 2) - ((t - 0.5) / 0.3) ** 2),
+    }[_one_of(surface, ("hill", "linear"), "surface")]
+    eta = shape(x, t) @ _trapezoid_weights(t)
+    sigma = float(eta.std(ddof=1) / _np.sqrt(snr))
+    truth = {"surface": shape, "eta": eta, "sigma": sigma}
+    if family != "gaussian":
+        truth = {"surface": lambda x, t: shape(x, t) / sigma, "eta": (eta - eta.mean()) / sigma}
+    return {"y": _respond(rng, truth["eta"], family, sigma), "x": _Curves(x, t)}, truth
+
+
+def gfera(
+    n: int = 100,
+    family: str = "gaussian",
+    *,
+    loadings: tuple[float, float] = (0.7, -0.8),
+    points: int = 101,
+    random_seed: int | None = None,
+) -> _Simulated:
+    """Hwang and others (2015), section 5: `y` and the curves `x1` and `x2` on [0, 100].
+
+    The truth holds `intercept`, `eta`, `grid`, and by set the `loadings`, the `weights` on the grid
+    and the `scores`, which have mean 0 and mean square 1.
+    """
+    rng, n = _np.random.default_rng(random_seed), _whole_number(n, "n", 2)
+    t, knots = _np.linspace(0, 100, points), _np.r_[[0] * 3, _np.linspace(0, 100, 8), [100] * 3]
+    splines = _interpolate.BSpline.design_matrix(t, knots, 3).toarray()
+    data: dict[str, _Any] = {}
+    weights, scores = {}, {}
+    for name, shape in (("x1", splines[:, :3].sum(axis=1)), ("x2", splines[:, -3:].sum(axis=1))):
+        x = rng.standard_normal((n, 10)) @ splines.T
+        raw = (x - x.mean(axis=0)) @ (shape * _trapezoid_weights(t))
+        data[name], weights[name], scores[name] = _Curves(x, t), shape / raw.std(), raw / raw.std()
+    eta = 0.3 + loadings[0] * scores["x1"] + loadings[1] * scores["x2"]
+    truth = {"intercept": 0.3, "loadings": dict(zip(scores, loadings)), "weights": weights}
+    truth |= {"scores": scores, "eta": eta, "grid": t}
+    return {"y": _respond(rng, eta, family, _np.sqrt(0.5)), **data}, truth
+
+
+def single_index(
+    n: int = 500,
+    family: str = "bernoulli",
+    *,
+    points: int = 30,
+    interaction: float = 1.0,
+    noise_variance: float = 0.1,
+    random_seed: int | None = None,
+) -> _Simulated:
+    """Li, Wang and Carroll (2010), section 5.1: `y`, `id`, `z1`, `z2`, binary `z3`, and the noisy
+    curves `x`, each at its own times in [0, 1].
+
+    `interaction` multiplies S; 0 gives the null model. A gaussian response has unit noise. The
+    truth holds `alpha1`, `alpha2`, `theta`, `beta` (the intercept first), the functions `link`
+    and `eigenfunctions`, `scores` and `eta`, under the constraints with S centred over the sample.
+    """
+    rng, n = _np.random.default_rng(random_seed), _whole_number(n, "n", 2)
+
+    def eigenfunctions(t: _Any) -> _Any:
+        return _np.array([_np.ones_like(t), _np.sqrt(2) * _np.sin(2 * _np.pi * t)])
+
+    scores, t = rng.standard_normal((n, 2)) * _np.sqrt([1, 0.6]), rng.uniform(size=(n, points))
+    x = (t - 0.6) ** 2 - 0.1 + _np.einsum("ij,jik->ik", scores, eigenfunctions(t))
+    x += _np.sqrt(noise_variance) * rng.standard_normal(x.shape)
+    z, z3, unit = rng.uniform(size=(n, 2)), rng.binomial(1, 0.5, n), _np.full(2, _np.sqrt(0.5))
+    start, width = unit[0] - 1.645 / _np.sqrt(12), 2 * 1.645 / _np.sqrt(12)
+
+    def bump(u: _Any) -> _Any:
+        return interaction * 2 * _np.sin(_np.pi * (u - start) / width)
+
+    level, beta = bump(z @ unit).mean(), _np.array([-1.0, 2, -2, 2])
+    eta = scores @ [0.8, -1] + bump(z @ unit) * (scores @ unit) + beta[0] + z @ beta[1:3] + beta[3] * z3
+    long = _pd.DataFrame({"id": _np.repeat(_np.arange(n), points), "t": t.ravel(), "value": x.ravel()})
+    data = {"y": _respond(rng, eta, family, 1.0), "id": _np.arange(n), "z1": z[:, 0], "z2": z[:, 1], "z3": z3}
+    truth = {"alpha1": _np.array([0.8, -1]) + level * unit, "alpha2": unit, "theta": unit, "beta": beta}
+    functions = {"link": lambda u: bump(u) - level, "eigenfunctions": eigenfunctions}
+    return data | {"x": _Curves.from_long(long)}, truth | functions | {"scores": scores, "eta": eta}
+
+
+def fgsca(
+    n: int = 100, points: int = 25, noise_variance: float = 1.0, *, random_seed: int | None = None
+) -> _Simulated:
+    """Suk and Hwang (2016), section 4.1: the curves `x1`, `x2` and `x3` on [0, 1], whose components
+    `f1` and `f2` predict `f3`.
+
+    The truth holds the model's `spec`, the `paths`, and by component the `scores` and the
+    `loadings`, as functions of t.
+    """
+    rng, n = _np.random.default_rng(random_seed), _whole_number(n, "n", 2)
+    t, (f1, f2, disturbance) = _np.linspace(0, 1, points), rng.standard_normal((3, n))
+    scores = {"f1": f1, "f2": f2, "f3": 0.6 * f1 + 0.2 * f2 + _np.sqrt(0.6) * disturbance}
+    loadings = {
+        "f1": lambda t: _np.cos(2 * _np.pi * (t - 0.25)) / 2 + 0.5,
+        "f2": lambda t: _np.cos(_np.pi * (t - 0.5)),
+        "f3": lambda t: _np.cos(_np.pi * t / 2),
+    }
+    noise = _np.sqrt(noise_variance) * rng.standard_normal((3, n, points))
+    data = {f"x{k + 1}": _Curves(_np.outer(scores[f], loadings[f](t)) + noise[k], t) for k, f in enumerate(scores)}
+    spec = "f1 =~ x1\nf2 =~ x2\nf3 =~ x3\nf3 ~ f1 + f2"
+    return data, {"spec": spec, "paths": {"f1->f3": 0.6, "f2->f3": 0.2}, "scores": scores, "loadings": loadings}
