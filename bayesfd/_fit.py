@@ -16,7 +16,7 @@ from bayesfd._base.errors import DataError, FitWarning, FormulaError, suggestion
 from bayesfd._base.files import PathLike, replacing
 from bayesfd._base.parallel import one_blas_thread
 from bayesfd._data.columns import as_labels, as_series, is_missing
-from bayesfd._data.table import Table
+from bayesfd._data.table import Table, as_table
 from bayesfd._posterior import bands, export, loo, netcdf
 from bayesfd._posterior.diagnose import Diagnosis, pareto_finding, quick_findings
 from bayesfd._posterior.evidence import Evidence, weigh
@@ -95,7 +95,10 @@ class Fit:
 
     def _warn_if_bad(self) -> None:
         if self._problems:
-            warn("Do not trust this fit as it stands. " + " ".join(map(str, self._problems)), FitWarning)
+            warn(
+                "Do not trust this fit as it stands. " + " ".join(map(str, self._problems)),
+                FitWarning,
+            )
 
     def summary(self, prob: float = 0.95, *, interval: str = "eti") -> pd.DataFrame:
         """A row for each parameter: `estimate`, `sd`, `lower` and `upper`.
@@ -115,12 +118,17 @@ class Fit:
         """
         posterior = self._posterior
         if posterior.has_function(name):
-            return bands.function_draws(posterior, posterior.function(name), at, derivative).rename(name)
+            return bands.function_draws(posterior, posterior.function(name), at, derivative).rename(
+                name
+            )
         for quantity in posterior.quantities:
             if name == quantity.name or name in quantity.rows:
                 array = export.quantity_array(posterior, quantity).rename(name)
                 return array if name == quantity.name else array[:, :, quantity.rows.index(name)]
-        known = [*posterior.functions, *(row for q in posterior.quantities for row in (q.rows if q.summarised else [q.name]))]
+        known = [
+            *posterior.functions,
+            *(row for q in posterior.quantities for row in (q.rows if q.summarised else [q.name])),
+        ]
         raise FormulaError(f"The fit has no '{name}'. {suggestion(name, known)}")
 
     def band(
@@ -153,7 +161,12 @@ class Fit:
         return bands.band(self._posterior, function, prob, kind, at, derivative, interval)
 
     def regions(
-        self, name: str, prob: float = 0.95, kind: str = "simultaneous", at: Any = None, derivative: Any = 0
+        self,
+        name: str,
+        prob: float = 0.95,
+        kind: str = "simultaneous",
+        at: Any = None,
+        derivative: Any = 0,
     ) -> pd.DataFrame:
         """The stretches where `band` excludes zero: `start`, `end`, `sign`, `peak_at`, `peak`.
 
@@ -162,7 +175,13 @@ class Fit:
         return bands.regions(self.band(name, prob, kind, at, derivative))
 
     def contrast(
-        self, name: str, first: Any, second: Any, prob: float = 0.95, kind: str = "pointwise", at: Any = None
+        self,
+        name: str,
+        first: Any,
+        second: Any,
+        prob: float = 0.95,
+        kind: str = "pointwise",
+        at: Any = None,
     ) -> xr.Dataset:
         """A band for how much more one subject's curve adds to the linear predictor than
         another's, at each t. `first` and `second` are data of one row each, as for `predict`."""
@@ -183,16 +202,20 @@ class Fit:
         "response", whose interval includes the noise. With several responses or components,
         `result["estimate"]` has a column for each.
         """
-        table = None if new is None else Table(new, training=False)
-        return summarise(self._posterior, self._description.forecast(self._posterior.draws, table), kind, prob)
+        table = None if new is None else as_table(new, training=False)
+        return summarise(
+            self._posterior, self._description.forecast(self._posterior.draws, table), kind, prob
+        )
 
     def scores(self, new: Any = None, prob: float = 0.95) -> pd.DataFrame:
         """Component scores of GFERA or FGSCA, for new subjects or the training ones.
 
         `result["estimate"]`, `["lower"]` and `["upper"]` each have a column for each component.
         """
-        table = None if new is None else Table(new, training=False)
-        return summarise(self._posterior, self._description.scores(self._posterior.draws, table), "mean", prob)
+        table = None if new is None else as_table(new, training=False)
+        return summarise(
+            self._posterior, self._description.scores(self._posterior.draws, table), "mean", prob
+        )
 
     def test(self, name: str, null: str = "zero") -> Evidence:
         """The evidence that a term matters or, with null="linear", that it is not linear in x."""
@@ -218,7 +241,9 @@ class Fit:
             self._loo = max_refits, result
         return result
 
-    def kfold(self, folds: Any = 10, group: Any = None, *, random_seed: int = 0, executor: Any = None) -> Any:
+    def kfold(
+        self, folds: Any = 10, group: Any = None, *, random_seed: int = 0, executor: Any = None
+    ) -> Any:
         """K-fold cross-validation by refitting, as ArviZ's LOO result.
 
         `folds` is their number, or each row's fold. With `group`, as for `loo`, a group's rows
@@ -236,10 +261,16 @@ class Fit:
             codes = self._description.group_codes(group)
             group = self.model._training_column(group) if codes is None else codes
         column = as_series(group, "group")
-        if isinstance(group, pd.Series) and group.index.is_unique and self.rows.isin(group.index).all():
+        if (
+            isinstance(group, pd.Series)
+            and group.index.is_unique
+            and self.rows.isin(group.index).all()
+        ):
             column = group.loc[self.rows]
         if len(column) != len(self.rows) or is_missing(column).any():
-            raise DataError(f"Groups or folds need a label for each of the {len(self.rows)} rows used.")
+            raise DataError(
+                f"Groups or folds need a label for each of the {len(self.rows)} rows used."
+            )
         codes = pd.factorize(as_labels(column))[0]
         if codes.max() == 0:
             raise DataError("Cross-validation needs at least two groups or folds.")
@@ -297,7 +328,9 @@ class Fit:
                     tests.append(self.test(name, null))
         with replacing(path) as scratch:
             parts = self.summary(prob), self.diagnose(), self._usable_loo(), tests
-            scratch.write_text(html.report_html(self._posterior, *parts, self.plot), encoding="utf-8")
+            scratch.write_text(
+                html.report_html(self._posterior, *parts, self.plot), encoding="utf-8"
+            )
 
     def save(self, path: PathLike) -> None:
         """Write one NetCDF file, for `bfd.load` or ArviZ. An earlier file is replaced only whole."""

@@ -9,6 +9,7 @@ import pandas as _pd
 from scipy import interpolate as _interpolate
 from scipy import special as _special
 
+from bayesfd._base import limits as _limits
 from bayesfd._base.errors import one_of as _one_of
 from bayesfd._base.errors import whole_number as _whole_number
 from bayesfd._bases.quadrature import trapezoid_weights as _trapezoid_weights
@@ -17,6 +18,12 @@ from bayesfd._data.curves import Curves as _Curves
 __all__ = ["fgam", "fgsca", "gfera", "single_index"]
 
 _Simulated = tuple[dict[str, _Any], dict[str, _Any]]
+
+
+def _start(seed: _Any, n: int, points: int) -> _np.random.Generator:
+    size = _whole_number(n, "n", 2) * _whole_number(points, "points", 2)
+    _limits.check_memory(3 * size, "The simulated curves", "Ask for fewer.")
+    return _np.random.default_rng(seed)
 
 
 def _respond(rng: _np.random.Generator, eta: _Any, family: str, sigma: float) -> _Any:
@@ -41,7 +48,8 @@ def fgam(
     noise; for family="bernoulli", it is the variance of the log odds. The paper has 5 or 500
     `harmonics`. The truth holds `surface` (the function F(x, t)), `eta` and `sigma`.
     """
-    rng, n = _np.random.default_rng(random_seed), _whole_number(n, "n", 2)
+    rng = _start(random_seed, n, points)
+    _whole_number(harmonics, "harmonics", 1, 5000)
     t, j = _np.linspace(0, 1, points), _np.arange(1, harmonics + 1)[:, None]
     waves = _np.sqrt(2) * 2 / j * _np.array([_np.cos(_np.pi * j * t), _np.sin(_np.pi * j * t)])
     x = rng.standard_normal((n, 2 * harmonics)) @ waves.reshape(-1, points)
@@ -70,7 +78,7 @@ def gfera(
     The truth holds `intercept`, `eta`, `grid`, and by set the `loadings`, the `weights` on the grid
     and the `scores`, which have mean 0 and mean square 1.
     """
-    rng, n = _np.random.default_rng(random_seed), _whole_number(n, "n", 2)
+    rng = _start(random_seed, n, points)
     t, knots = _np.linspace(0, 100, points), _np.r_[[0] * 3, _np.linspace(0, 100, 8), [100] * 3]
     splines = _interpolate.BSpline.design_matrix(t, knots, 3).toarray()
     data: dict[str, _Any] = {}
@@ -101,7 +109,7 @@ def single_index(
     truth holds `alpha1`, `alpha2`, `theta`, `beta` (the intercept first), the functions `link`
     and `eigenfunctions`, `scores` and `eta`, under the constraints with S centred over the sample.
     """
-    rng, n = _np.random.default_rng(random_seed), _whole_number(n, "n", 2)
+    rng = _start(random_seed, n, points)
 
     def eigenfunctions(t: _Any) -> _Any:
         return _np.array([_np.ones_like(t), _np.sqrt(2) * _np.sin(2 * _np.pi * t)])
@@ -116,10 +124,29 @@ def single_index(
         return interaction * 2 * _np.sin(_np.pi * (u - start) / width)
 
     level, beta = bump(z @ unit).mean(), _np.array([-1.0, 2, -2, 2])
-    eta = scores @ [0.8, -1] + bump(z @ unit) * (scores @ unit) + beta[0] + z @ beta[1:3] + beta[3] * z3
-    long = _pd.DataFrame({"id": _np.repeat(_np.arange(n), points), "t": t.ravel(), "value": x.ravel()})
-    data = {"y": _respond(rng, eta, family, 1.0), "id": _np.arange(n), "z1": z[:, 0], "z2": z[:, 1], "z3": z3}
-    truth = {"alpha1": _np.array([0.8, -1]) + level * unit, "alpha2": unit, "theta": unit, "beta": beta}
+    eta = (
+        scores @ [0.8, -1]
+        + bump(z @ unit) * (scores @ unit)
+        + beta[0]
+        + z @ beta[1:3]
+        + beta[3] * z3
+    )
+    long = _pd.DataFrame(
+        {"id": _np.repeat(_np.arange(n), points), "t": t.ravel(), "value": x.ravel()}
+    )
+    data = {
+        "y": _respond(rng, eta, family, 1.0),
+        "id": _np.arange(n),
+        "z1": z[:, 0],
+        "z2": z[:, 1],
+        "z3": z3,
+    }
+    truth = {
+        "alpha1": _np.array([0.8, -1]) + level * unit,
+        "alpha2": unit,
+        "theta": unit,
+        "beta": beta,
+    }
     functions = {"link": lambda u: bump(u) - level, "eigenfunctions": eigenfunctions}
     return data | {"x": _Curves.from_long(long)}, truth | functions | {"scores": scores, "eta": eta}
 
@@ -133,7 +160,7 @@ def fgsca(
     The truth holds the model's `spec`, the `paths`, and by component the `scores` and the
     `loadings`, as functions of t.
     """
-    rng, n = _np.random.default_rng(random_seed), _whole_number(n, "n", 2)
+    rng = _start(random_seed, n, points)
     t, (f1, f2, disturbance) = _np.linspace(0, 1, points), rng.standard_normal((3, n))
     scores = {"f1": f1, "f2": f2, "f3": 0.6 * f1 + 0.2 * f2 + _np.sqrt(0.6) * disturbance}
     loadings = {
@@ -142,6 +169,14 @@ def fgsca(
         "f3": lambda t: _np.cos(_np.pi * t / 2),
     }
     noise = _np.sqrt(noise_variance) * rng.standard_normal((3, n, points))
-    data = {f"x{k + 1}": _Curves(_np.outer(scores[f], loadings[f](t)) + noise[k], t) for k, f in enumerate(scores)}
+    data = {
+        f"x{k + 1}": _Curves(_np.outer(scores[f], loadings[f](t)) + noise[k], t)
+        for k, f in enumerate(scores)
+    }
     spec = "f1 =~ x1\nf2 =~ x2\nf3 =~ x3\nf3 ~ f1 + f2"
-    return data, {"spec": spec, "paths": {"f1->f3": 0.6, "f2->f3": 0.2}, "scores": scores, "loadings": loadings}
+    return data, {
+        "spec": spec,
+        "paths": {"f1->f3": 0.6, "f2->f3": 0.2},
+        "scores": scores,
+        "loadings": loadings,
+    }

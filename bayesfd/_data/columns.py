@@ -71,7 +71,9 @@ def as_times(column: pd.Series, name: Any) -> tuple[Array, str]:
         if pd.to_numeric(cells, errors="coerce").notna().mean() > 0.5:
             return as_numbers(column, name), ""
         codes, distinct = pd.factorize(cells)
-        texts = [x.isoformat() if isinstance(x, datetime.time) else str(x).strip() for x in distinct]
+        texts = [
+            x.isoformat() if isinstance(x, datetime.time) else str(x).strip() for x in distinct
+        ]
         if all(_CLOCK.fullmatch(text) for text in texts):
             return np.array([_hours(text) for text in texts])[codes], "hours"
         column = pd.Series(_dates(texts, name)[codes])

@@ -39,7 +39,11 @@ class Components:
         elif count is not None:
             asked = whole_number(count, "The number of components", 1, _LARGEST_BASIS)
         points = float(np.median((~np.isnan(values)).sum(axis=1)))
-        size = max(int(np.clip(points // 2, 8, 40)), min(asked + 2, _LARGEST_BASIS)) if k is None else k
+        size = (
+            max(int(np.clip(points // 2, 8, 40)), min(asked + 2, _LARGEST_BASIS))
+            if k is None
+            else k
+        )
         size = whole_number(size, "k", 4, _LARGEST_BASIS)
         basis = Basis(one_of(kind, KINDS, "basis"), *sample.domain, size)
         rank = min(max(int(np.clip(points // 5, 4, 20)), asked), size, len(values) - 1)

@@ -151,7 +151,9 @@ class Curves:
         limits.check_memory(len(self) * len(grid), "One grid for all curves", "Use smooth().")
         rows, columns = np.nonzero(~np.isnan(self._times))
         values = np.full((len(self), len(grid)), np.nan)
-        values[rows, np.searchsorted(grid, self._times[rows, columns])] = self._values[rows, columns]
+        values[rows, np.searchsorted(grid, self._times[rows, columns])] = self._values[
+            rows, columns
+        ]
         return values
 
     @property

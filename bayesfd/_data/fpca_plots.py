@@ -15,7 +15,9 @@ def draw(fpca: Any, curves: Curves, kind: str, ax: Any, row: int) -> Any:
     numbers = np.arange(1, fpca.n_components + 1)
     x_label, y_label = curves.t_name, kind
     if kind == "eigenfunctions":
-        for number, values, share in zip(numbers, fpca.eigenfunctions, fpca.explained_variance_ratio):
+        for number, values, share in zip(
+            numbers, fpca.eigenfunctions, fpca.explained_variance_ratio
+        ):
             ax.plot(fpca.grid, values, label=f"{number} ({share:.1%})")
         ax.axhline(0, color="0.6", linewidth=0.8)
         ax.legend(title="component")

@@ -12,7 +12,9 @@ _DOMAIN_SLACK = 0.1
 def interpolate(values: Array, times: Array, grid: Array, mean: Array) -> Array:
     """Curves on `grid`. Across a gap, a curve's distance from `mean` changes linearly; past its
     first or last point, that distance is held."""
-    on_grid = times.shape == grid.shape and np.allclose(times, grid, rtol=0, atol=1e-9 * np.ptp(grid))
+    on_grid = times.shape == grid.shape and np.allclose(
+        times, grid, rtol=0, atol=1e-9 * np.ptp(grid)
+    )
     todo = np.flatnonzero(np.isnan(values).any(axis=1)) if on_grid else np.arange(len(values))
     if not len(todo):
         return values

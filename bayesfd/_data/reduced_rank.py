@@ -83,7 +83,9 @@ class ReducedRank:
             raise DataError("The curves do not differ from each other, so they have no components.")
         # A component far below the noise is on its way to zero, where EM creeps.
         alive = max(1, int((variances > 1e-4 * model.noise / moments.counts.mean()).sum()))
-        return replace(model, loadings=model.loadings[:, :alive], roughness=model.roughness[: alive + 1])
+        return replace(
+            model, loadings=model.loadings[:, :alive], roughness=model.roughness[: alive + 1]
+        )
 
     @cached_property
     def metric(self) -> Array:
@@ -179,7 +181,9 @@ class ReducedRank:
         # Re-centring and whitening the scores (parameter expansion) is what makes EM quick.
         total = second.sum(axis=0) / share.sum()
         centre = total[0, 1:]
-        spread = np.linalg.cholesky(total[1:, 1:] - np.outer(centre, centre) + 1e-12 * np.eye(width - 1))
+        spread = np.linalg.cholesky(
+            total[1:, 1:] - np.outer(centre, centre) + 1e-12 * np.eye(width - 1)
+        )
         loadings = columns[1:].T @ spread
         rotation = np.linalg.svd(root @ loadings, full_matrices=False)[2].T
         mean = columns[0] + centre @ columns[1:]

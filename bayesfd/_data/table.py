@@ -126,7 +126,9 @@ class Table:
                 if (positions < 0).any():
                     absent = self._keys(curves, name)[positions < 0].unique()
                     remedy = ", or pass missing='drop' to leave them out" if self.training else ""
-                    raise DataError(f"'{name}' has no curve for ids {listed(absent)}. Add them{remedy}.")
+                    raise DataError(
+                        f"'{name}' has no curve for ids {listed(absent)}. Add them{remedy}."
+                    )
                 if len(positions) != len(curves) or (positions != np.arange(len(curves))).any():
                     curves = curves[positions]
             self._matched[name] = curves
@@ -207,7 +209,8 @@ class Table:
         subset._curves = {}
         for name, curves in self._curves.items():
             in_step = curves.ids is None or (
-                len(curves) == len(self) and (curves.ids.equals(self.index) or curves.ids.has_duplicates)
+                len(curves) == len(self)
+                and (curves.ids.equals(self.index) or curves.ids.has_duplicates)
             )
             subset._curves[name] = curves[positions] if in_step else curves
         return subset
@@ -251,7 +254,9 @@ def _split(data: Any) -> tuple[pd.DataFrame, dict[str, Curves]]:
     frame = _aligned(columns) if columns else _frame_for(curves)
     for name, each in curves.items():
         if each.ids is None and len(each) != len(frame):
-            raise DataError(f"'{name}' has {len(each)} curves, but the data have {len(frame)} rows.")
+            raise DataError(
+                f"'{name}' has {len(each)} curves, but the data have {len(frame)} rows."
+            )
         if isinstance(data[name], pd.DataFrame) and _is_shuffle(data[name].index, frame.index):
             curves[name] = each[data[name].index.get_indexer(frame.index)]
     return frame, curves
@@ -307,7 +312,9 @@ def _split_dataset(data: Any) -> tuple[pd.DataFrame, dict[str, Curves]]:
     dims = [dim for array in arrays for dim in array.dims]
     row_dim = max(dims, key=dims.count, default=None)
     if row_dim is None:
-        raise DataError("The Dataset has no dimension for its rows. Select with a list: sel(id=[7]).")
+        raise DataError(
+            "The Dataset has no dimension for its rows. Select with a list: sel(id=[7])."
+        )
     index = data.indexes.get(row_dim, pd.RangeIndex(data.sizes[row_dim]))
     columns = {
         name: variable.values

@@ -64,7 +64,9 @@ class Glm(Likelihood):
     def pull_back(self, by_eta: Array) -> Array:
         if self.codes is None:
             return by_eta @ self.matrix
-        return np.concatenate([by_eta @ self.matrix, np.bincount(self.codes, by_eta, self.n_groups)])
+        return np.concatenate(
+            [by_eta @ self.matrix, np.bincount(self.codes, by_eta, self.n_groups)]
+        )
 
     def evaluate(self, theta: Array, aux: Array) -> tuple[float, Array, Array]:
         response, eta = self.response, self.predictor(theta)
@@ -94,7 +96,9 @@ class Glm(Likelihood):
             dense += rooted.T @ rooted
         if self.codes is None:
             return Curvature.full(dense)
-        return Curvature(dense, self.members @ (jacobian * weights[:, None]), self.members @ weights)
+        return Curvature(
+            dense, self.members @ (jacobian * weights[:, None]), self.members @ weights
+        )
 
     def pointwise(self, theta: Array, aux: Array, rows: Array) -> Array:
         return self.response.log_density(self.predictor(theta, rows), aux.T[:, :, None], rows)

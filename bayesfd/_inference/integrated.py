@@ -45,7 +45,9 @@ def all_coefficients(glm: Any, prior: GaussianPrior, rho: Array, folds: list[Arr
                     block -= own[at] * (glm.codes[fold][:, None] == glm.codes[fold])
                 squares[j] = residual[at] @ np.linalg.solve(block, residual[at])
                 log_det[j] = np.linalg.slogdet(block)[1]
-        result[draw] = (log_det - squares / variance - np.diff(starts) * np.log(2 * np.pi * variance)) / 2
+        result[draw] = (
+            log_det - squares / variance - np.diff(starts) * np.log(2 * np.pi * variance)
+        ) / 2
     return result
 
 
@@ -68,7 +70,9 @@ def group_effect(
             rest = glm.predictor(theta[draws], members) - theta[draws, size + group, None]
             shared = rho[draws, :n_aux], precision[draws]
             whole = _over_intercept(glm, members, rest, *shared)
-            result[draws, j] = whole - _over_intercept(glm, members[others], rest[:, others], *shared)
+            result[draws, j] = whole - _over_intercept(
+                glm, members[others], rest[:, others], *shared
+            )
     return result
 
 
@@ -84,6 +88,9 @@ def _over_intercept(glm: Any, rows: Array, rest: Array, aux: Array, precision: A
             centre += np.clip(slope / sharpness, -(precision**-0.5), precision**-0.5)
     sd = sharpness**-0.5
     u = centre + _NODES[:, None] * sd
-    terms = glm.response.log_density(rest + u[:, :, None], columns, rows).sum(axis=2) - precision * u**2 / 2
+    terms = (
+        glm.response.log_density(rest + u[:, :, None], columns, rows).sum(axis=2)
+        - precision * u**2 / 2
+    )
     step = (_NODES[1] - _NODES[0]) * sd
     return logsumexp(terms, axis=0) + np.log(step * np.sqrt(precision / (2 * np.pi)))

@@ -15,7 +15,12 @@ import numpy as np
 
 from bayesfd._base.arrays import Array
 
-_OPTIONS = {"cache": True, "nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_OPTIONS = {
+    "cache": True,
+    "nogil": True,
+    "fastmath": {"reassoc", "contract"},
+    "error_model": "numpy",
+}
 _V, _M = "float64[::1]", "float64[:, ::1]"
 # The rows of the workspace `state`, each as long as the coefficients.
 THETA, CENTRE, CENTRED, PRECISION, NOISE, GROUP_SD, PROJECTED, SOLVED, RUNNING, SLOPES = range(10)
@@ -61,7 +66,13 @@ def _colour(rows: Array, group_sd: Array, z: Array, out: Array) -> None:
 
 @numba.njit(f"float64({_M}, {_M}, {_M}, float64, {_M}, {_V}, {_M})", **_OPTIONS)
 def _factorise(
-    dense: Array, cross: Array, fixed: Array, variance: float, state: Array, column: Array, rows: Array
+    dense: Array,
+    cross: Array,
+    fixed: Array,
+    variance: float,
+    state: Array,
+    column: Array,
+    rows: Array,
 ) -> float:
     """Fills `rows` and the groups' sds, and returns ½ log det A. `cross` is (size, groups)."""
     # Plain indices throughout: a slice costs more than a short loop does.
@@ -189,7 +200,9 @@ def backward(
     for j in range(len(gradient)):
         gradient[j] = projected[j - n_scales] * sd if j >= n_scales else 0.0
     for k in range(n_scales):
-        _add(gradient, by_rho[k] - 2 * np.exp(-2 * rho[k]) * _dot(slopes, structure[k]), rho_root[k])
+        _add(
+            gradient, by_rho[k] - 2 * np.exp(-2 * rho[k]) * _dot(slopes, structure[k]), rho_root[k]
+        )
     return math.isfinite(_dot(gradient, gradient))
 
 

@@ -181,7 +181,11 @@ def find_mode(problem: Problem, rho: Array | None = None) -> Mode:
     if likelihood is problem.likelihood:
         return mode
     problem = replace(problem, likelihood=likelihood)
-    return replace(mode, problem=problem, at=conditional_mode(problem, mode.at.rho, mode.at.theta, 500) or mode.at)
+    return replace(
+        mode,
+        problem=problem,
+        at=conditional_mode(problem, mode.at.rho, mode.at.theta, 500) or mode.at,
+    )
 
 
 def _with_rivals(problem: Problem, mode: Mode, found: list[Conditional]) -> Mode:
@@ -207,7 +211,11 @@ def approximate(mode: Mode, chains: int, draws: int, seed: int) -> Draws:
     if problem.prior.has_dispersion:  # what makes the intervals Student's rather than normal
         noise *= np.exp(shifts[:, :1])
     noise += shifts @ mode.drift + at.theta
-    info = {"converged": float(mode.converged), "misfit": _misfit(problem, at), "rivals": len(mode.rivals)}
+    info = {
+        "converged": float(mode.converged),
+        "misfit": _misfit(problem, at),
+        "rivals": len(mode.rivals),
+    }
     return Draws(noise, at.rho + shifts, chains, "map", {}, info, mode.freedom)
 
 

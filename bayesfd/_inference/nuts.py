@@ -68,7 +68,9 @@ def sample(mode: Mode, settings: Settings) -> Draws:
     )
 
 
-def _run(target: Whitened, settings: Settings, tune: int, accept: float) -> tuple[Array, dict[str, Array]]:
+def _run(
+    target: Whitened, settings: Settings, tune: int, accept: float
+) -> tuple[Array, dict[str, Array]]:
     compat.arviz()  # which nutpie imports, with a notice that is not for our users
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
@@ -110,7 +112,10 @@ def _run(target: Whitened, settings: Settings, tune: int, accept: float) -> tupl
         ["position"],
         make_initial_point_fn=start,
     )
-    size, rows = target.mode.at.factor.size, 0 if target.collapsed else target.problem.likelihood.n_rows
+    size, rows = (
+        target.mode.at.factor.size,
+        0 if target.collapsed else target.problem.likelihood.n_rows,
+    )
     threaded = size * (size * target.problem.prior.size + 4 * rows) > _THREADED_WORK and not rivals
     sampler = nutpie.sample(
         model,
@@ -140,7 +145,9 @@ def _unpack(trace: Any, draws: int, size: int) -> tuple[Array, dict[str, Array]]
     import pyarrow
 
     values, stats = ([pyarrow.record_batch(b) for b in part] for part in trace.get_arrow_trace())
-    positions = [chain["position"].flatten().to_numpy().reshape(-1, size)[-draws:] for chain in values]
+    positions = [
+        chain["position"].flatten().to_numpy().reshape(-1, size)[-draws:] for chain in values
+    ]
     return np.vstack(positions), {
         ours: np.array([chain[theirs].to_numpy(zero_copy_only=False)[-draws:] for chain in stats])
         for ours, theirs in _STATS.items()

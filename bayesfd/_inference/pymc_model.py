@@ -42,9 +42,13 @@ def prior_variables(prior: GaussianPrior, start: Array | None = None) -> tuple[A
             precision = precision + column * variable ** (-2 / scale.power)
     pm.modelcontext(None).add_coord("coefficient", np.arange(prior.size))
     if start is not None:  # where the prior mean is a singular point of the likelihood
-        start = (start - prior.mean) * np.sqrt(prior.precision(np.array([s.start for s in prior.scales])))
+        start = (start - prior.mean) * np.sqrt(
+            prior.precision(np.array([s.start for s in prior.scales]))
+        )
     z = pm.Normal("coefficients_z", dims="coefficient", initval=start)
-    return pm.Deterministic("coefficients", prior.mean + z / pt.sqrt(precision), dims="coefficient"), scales
+    return pm.Deterministic(
+        "coefficients", prior.mean + z / pt.sqrt(precision), dims="coefficient"
+    ), scales
 
 
 def linear_predictor(glm: Glm, theta: Any) -> Any:
@@ -59,4 +63,6 @@ def observe(response: Response, eta: Any, scales: list[Any]) -> Any:
     name, arguments = family.pymc(response.trials, family.link.symbolic(pt, eta), scales)
     values = response.values.astype(np.int64) if response.is_discrete else response.values
     model, own = pm.modelcontext(None), plain_name(response.name)
-    return getattr(pm, name)(own + "_observed" * (own in model.named_vars), **arguments, observed=values)
+    return getattr(pm, name)(
+        own + "_observed" * (own in model.named_vars), **arguments, observed=values
+    )

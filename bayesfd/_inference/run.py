@@ -13,7 +13,9 @@ from bayesfd._inference.problem import Draws, Problem
 def check_room(settings: Settings, size: int) -> None:
     count = settings.chains * (settings.draws + (settings.tune or 0))
     # The sampler keeps some twenty statistics beside each draw.
-    limits.check_memory(count * (size + 20), f"{count:,} draws of {size:,} parameters", "Ask for fewer draws.")
+    limits.check_memory(
+        count * (size + 20), f"{count:,} draws of {size:,} parameters", "Ask for fewer draws."
+    )
 
 
 def infer(problem: Problem, settings: Settings, rho: Array | None = None) -> Draws:

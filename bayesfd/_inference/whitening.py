@@ -68,7 +68,9 @@ class Whitened:
 
         def evaluate(by_rho: Array) -> tuple[float, Array]:
             log_sd, moved = float(self._rho[0] - at.rho[0]), self._theta - at.theta
-            squares = (at_mode - moved @ self._slope) * math.exp(-2 * log_sd) - moved @ (precision * centre)
+            squares = (at_mode - moved @ self._slope) * math.exp(-2 * log_sd) - moved @ (
+                precision * centre
+            )
             by_rho[0] += squares - count
             return -squares / 2 - count * log_sd, _NOTHING
 
@@ -77,7 +79,13 @@ class Whitened:
     def _general(self) -> Callable[[Array], tuple[float, Array]]:
         glm, n_aux = self.problem.likelihood, self.problem.n_aux
         if type(glm) is Glm and glm.response.link_name == "logit" and glm.codes is None:
-            data = glm.masked(np.ones(glm.n_rows)), glm.matrix, glm.offset, glm.response.values, glm.response.trials
+            data = (
+                glm.masked(np.ones(glm.n_rows)),
+                glm.matrix,
+                glm.offset,
+                glm.response.values,
+                glm.response.trials,
+            )
             slope = np.zeros(len(self._theta))
             arguments = self._theta, slope, *(np.require(array, float, "CW") for array in data)
             return lambda by_rho: (self._kernels.logistic(*arguments), slope)
@@ -99,7 +107,9 @@ class Whitened:
                 density, by_rho = self.problem.prior.scale_density(self._rho)
                 fit, slope = self._likelihood(by_rho)
                 value += density + fit
-                if self._kernels.backward(gradient, slope, by_rho, *self._shared) and math.isfinite(value):
+                if self._kernels.backward(gradient, slope, by_rho, *self._shared) and math.isfinite(
+                    value
+                ):
                     return value, gradient
         except (ArithmeticError, np.linalg.LinAlgError):
             pass
@@ -107,7 +117,10 @@ class Whitened:
 
     def expand(self, positions: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """(theta, rho) for each position, drawing z where it was integrated out."""
-        theta, rho = np.empty((len(positions), len(self._theta))), np.empty((len(positions), self.n_scales))
+        theta, rho = (
+            np.empty((len(positions), len(self._theta))),
+            np.empty((len(positions), self.n_scales)),
+        )
         if self.collapsed:
             positions = np.hstack([positions, rng.standard_normal(theta.shape)])
         for row, position in enumerate(_own(positions)):
@@ -119,5 +132,7 @@ class Whitened:
         """Where `theta` lies, with the scales at their mode."""
         at = self.mode.at
         moved = theta - at.theta
-        z = Factor(self._curvature, at.precision).project(self._curvature.times(moved) + at.precision * moved)
+        z = Factor(self._curvature, at.precision).project(
+            self._curvature.times(moved) + at.precision * moved
+        )
         return np.concatenate([np.zeros(self.n_scales), z])

@@ -68,9 +68,13 @@ class WithDirections(Likelihood):
         """A well-known direction gets a thin shell, just thick enough to hold the sphere's bend:
         a free radius would multiply into it, and bend its correlations with the rest."""
         other = copy.copy(self)
-        angles = [variances[at].sum() - sd**2 for at, sd in zip(self.directions_at, self._radius_sds)]
+        angles = [
+            variances[at].sum() - sd**2 for at, sd in zip(self.directions_at, self._radius_sds)
+        ]
         other._radius_sds = [float(np.clip(3 * angle, 0.003, _LOOSE)) for angle in angles]
-        other._vague = [at for at, angle in zip(self.directions_at, angles) if angle > _VAGUE_ANGLE**2]
+        other._vague = [
+            at for at, angle in zip(self.directions_at, angles) if angle > _VAGUE_ANGLE**2
+        ]
         return other
 
     def guiding_curvature(self, curvature: Curvature) -> Curvature:

@@ -32,7 +32,9 @@ class Additive(Regression):
 
     def contributions(self, draws: Draws, name: str, table: Table) -> list[Function]:
         term, at = self._curve_term(name)
-        return [term.contribution(draws.theta[:, at], curve) for curve in term.preparation.apply(table)]
+        return [
+            term.contribution(draws.theta[:, at], curve) for curve in term.preparation.apply(table)
+        ]
 
     def subject_curves(self, name: str, table: Table) -> tuple[Array, Array]:
         term = self._curve_term(name)[0]
@@ -81,5 +83,9 @@ class FGAM(Model):
             model.design, model.inputs = Design.learn(parsed, table)
         context = model.response.context(choices, model.inputs.offset)
         model.prior = design_prior(model.design, model.response, context)
-        model.specification, model.rows, model.priors = parsed.text, table.record(), choices.finish()
+        model.specification, model.rows, model.priors = (
+            parsed.text,
+            table.record(),
+            choices.finish(),
+        )
         super().__init__(model, table)

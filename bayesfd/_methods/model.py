@@ -48,7 +48,9 @@ class Model:
         self._labels: pd.DataFrame | None = None
         if table is not None:
             frame = table.frame
-            is_label = [dtype.kind != "f" or frame.shape[1] <= _LABEL_COLUMNS for dtype in frame.dtypes]
+            is_label = [
+                dtype.kind != "f" or frame.shape[1] <= _LABEL_COLUMNS for dtype in frame.dtypes
+            ]
             self._labels = frame.iloc[:, is_label]
 
     @staticmethod
@@ -59,7 +61,9 @@ class Model:
 
     def _training_column(self, name: str) -> Any:
         if self._labels is None:
-            raise DataError(f"A saved fit does not hold '{name}'. Pass a label for each row instead.")
+            raise DataError(
+                f"A saved fit does not hold '{name}'. Pass a label for each row instead."
+            )
         return Table(self._labels).complete_column(name).to_numpy()
 
     @property
@@ -104,6 +108,24 @@ class Model:
         executor
             A `concurrent.futures` executor or Dask client, to share out bootstrap replicates.
         """
+        fit = self._fit_quietly(
+            method, draws, chains, random_seed, progressbar, tune, target_accept, executor
+        )
+        with one_blas_thread():
+            fit._warn_if_bad()
+        return fit
+
+    def _fit_quietly(
+        self,
+        method: str = "sample",
+        draws: int = 1000,
+        chains: int = 4,
+        random_seed: int | None = None,
+        progressbar: bool | None = None,
+        tune: int | None = None,
+        target_accept: float | None = None,
+        executor: Any = None,
+    ) -> Fit:
         if progressbar is None:
             progressbar = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         settings = Settings(
@@ -120,9 +142,7 @@ class Model:
             raise FormulaError("executor must be a concurrent.futures executor or a Dask client.")
         with one_blas_thread():
             found = self._description.infer(settings)
-            fit = Fit(self, Posterior(self._description, found, settings.seed, _versions()))
-            fit._warn_if_bad()
-        return fit
+        return Fit(self, Posterior(self._description, found, settings.seed, _versions()))
 
     def __repr__(self) -> str:
         return text.model_text(self._description)

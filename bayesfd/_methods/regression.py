@@ -49,7 +49,9 @@ def only_response(formula: Formula) -> str:
 def design_prior(design: Design, response: Response, context: PriorContext) -> GaussianPrior:
     if not design.size:
         raise FormulaError("The formula has no terms.")
-    return GaussianPrior.join([design.prior(context)], response.scales(context), response.family.has_dispersion)
+    return GaussianPrior.join(
+        [design.prior(context)], response.scales(context), response.family.has_dispersion
+    )
 
 
 def null_model(
@@ -57,15 +59,23 @@ def null_model(
 ) -> list[NullModel]:
     """The linear model without the term `name`, if it has one; `prior` is the whole model's."""
     parts = [term.alternative(name, null) for term in design.terms]
-    parts += [np.ones(g.size) if (g.name, null) == (name, "zero") else None for g in design.groupings]
+    parts += [
+        np.ones(g.size) if (g.name, null) == (name, "zero") else None for g in design.groupings
+    ]
     if all(part is None for part in parts):
         return []
     sizes = [at.stop - at.start for at in design.slices()]
-    variances = np.concatenate([np.zeros(n) if part is None else part for part, n in zip(parts, sizes)])
+    variances = np.concatenate(
+        [np.zeros(n) if part is None else part for part, n in zip(parts, sizes)]
+    )
     keep, tested = variances == 0, np.flatnonzero(variances)
     limits.check_coefficients(len(tested), f"The test of '{name}'")
     glm = Glm(response, *Glm.parts(design, inputs))
-    matrix = glm.matrix if tested[-1] < glm.matrix.shape[1] else design.columns(inputs, len(design.groupings))
+    matrix = (
+        glm.matrix
+        if tested[-1] < glm.matrix.shape[1]
+        else design.columns(inputs, len(design.groupings))
+    )
     problem = Problem(glm.restricted(keep), prior.restricted(keep))
     return [NullModel(problem, matrix[:, tested] * np.sqrt(variances[tested]))]
 
@@ -93,10 +103,16 @@ class Regression(Description):
         return self.design.functions(draws.theta)
 
     def group_sds(self, draws: Draws) -> list[Array]:
-        return [np.exp(draws.rho[:, self.prior.position(f"sd[{g.name}]")]) for g in self.design.groupings]
+        return [
+            np.exp(draws.rho[:, self.prior.position(f"sd[{g.name}]")])
+            for g in self.design.groupings
+        ]
 
     def forecast(self, draws: Draws, table: Table | None) -> Forecast:
-        inputs, sds = self.inputs if table is None else self.design.read(table), self.group_sds(draws)
+        inputs, sds = (
+            self.inputs if table is None else self.design.read(table),
+            self.group_sds(draws),
+        )
         return self.forecast_from(
             draws, table, lambda rows, *_: self.design.predictor(inputs, rows, draws.theta, sds)
         )
@@ -107,9 +123,13 @@ class Regression(Description):
 
         def block(rows: slice, kind: str, rng: np.random.Generator) -> Array:
             trials = trials_for(self.response, table, kind)[rows]
-            return respond(self.response, predictor(rows, kind, rng), trials, aux, kind, rng)[:, :, None]
+            return respond(self.response, predictor(rows, kind, rng), trials, aux, kind, rng)[
+                :, :, None
+            ]
 
-        return Forecast(self.rows.index if table is None else table.index, pd.Index([self.response.name]), block)
+        return Forecast(
+            self.rows.index if table is None else table.index, pd.Index([self.response.name]), block
+        )
 
     def scalar_responses(self) -> list[Response]:
         return [self.response]
@@ -128,4 +148,6 @@ def trials_for(response: Response, table: Table | None, kind: str) -> Array:
     """New data need the column of trials only to predict counts."""
     if table is None:
         return response.trials
-    return (response if kind == "response" else replace(response, trials_source=1)).read_trials(table)
+    return (response if kind == "response" else replace(response, trials_source=1)).read_trials(
+        table
+    )

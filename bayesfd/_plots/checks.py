@@ -19,7 +19,10 @@ _ROWS = 5000
 def predictive(ax: Any, posterior: Posterior, output: int) -> None:
     """The response's distribution beside those of data sets that the model simulates."""
     response = posterior.description.scalar_responses()[output]
-    forecast, rng = posterior.description.forecast(posterior.draws, None), np.random.default_rng(posterior.seed)
+    forecast, rng = (
+        posterior.description.forecast(posterior.draws, None),
+        np.random.default_rng(posterior.seed),
+    )
     rows = slice(None, None, -(-len(response.values) // _ROWS))
     y, replicates = response.values[rows], forecast.block(rows, "response", rng)[1:, :, output]
     if response.is_discrete and y.max() <= 30:
@@ -47,10 +50,13 @@ def loo_pit(ax: Any, posterior: Posterior, output: int) -> None:
     grid = np.linspace(0, 1, 101)[1:-1]
     sd = np.sqrt(grid * (1 - grid) / len(pit))
     cells = np.random.default_rng(0).multinomial(len(pit), np.full(100, 0.01), 2000)
-    reach = np.quantile((np.abs(cells.cumsum(axis=1)[:, :-1] / len(pit) - grid) / sd).max(axis=1), 0.95)
+    reach = np.quantile(
+        (np.abs(cells.cumsum(axis=1)[:, :-1] / len(pit) - grid) / sd).max(axis=1), 0.95
+    )
     ax.fill_between(grid, -reach * sd, reach * sd, color="0.88", label="95% envelope if calibrated")
     ax.step(grid, np.searchsorted(np.sort(pit), grid, "right") / len(pit) - grid, where="mid")
-    ax.legend(fontsize="small")
+    ax.set_ymargin(0.18)
+    ax.legend(fontsize="small", loc="upper right")
     name = posterior.description.scalar_responses()[output].name
     label_axes(ax, f"LOO-PIT of {name}", "ECDF − uniform", "Calibration")
 
@@ -67,4 +73,9 @@ def roc(ax: Any, posterior: Posterior, output: int) -> None:
     ax.plot(*rates, label=f"leave-one-out, AUC {area:.3f}")
     ax.plot([0, 1], [0, 1], color="0.6", linestyle=":")
     ax.legend(fontsize="small", loc="lower right")
-    label_axes(ax, "false positive rate", "true positive rate", f"ROC: {response.name} = {response.levels[1]}")
+    label_axes(
+        ax,
+        "false positive rate",
+        "true positive rate",
+        f"ROC: {response.name} = {response.levels[1]}",
+    )

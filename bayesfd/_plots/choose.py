@@ -27,7 +27,9 @@ def new_axes(count: int, size: tuple[float, float] = (5.6, 3.9)) -> Any:
     return np.array([figure.add_subplot(rows, columns, j + 1) for j in range(count)])
 
 
-def plot(posterior: Posterior, summary: Any, name: Any, kind: str | None, ax: Any, **options: Any) -> Any:
+def plot(
+    posterior: Posterior, summary: Any, name: Any, kind: str | None, ax: Any, **options: Any
+) -> Any:
     """`summary` makes the summary table, which only a diagram needs."""
     if kind is None and name in (*CHECKS, "diagram") and not posterior.has_function(name):
         name, kind = None, name

@@ -24,7 +24,9 @@ def _positions(diagram: Diagram) -> dict[str, tuple[float, float]]:
     for edge in diagram.edges:
         if edge.source in diagram.observed:
             own[edge.target].append(edge.source)
-    outcomes = [node for node in diagram.observed if not any(node in nodes for nodes in own.values())]
+    outcomes = [
+        node for node in diagram.observed if not any(node in nodes for nodes in own.values())
+    ]
     last, place = max(depth.values()), {}
     for level in range(last + 1):
         members = [name for name in depth if depth[name] == level]
@@ -52,9 +54,15 @@ def path_diagram(ax: Any, diagram: Diagram, summary: pd.DataFrame) -> None:
     ax.set(xlim=(xs.min() - 0.35, xs.max() + 0.35), ylim=(ys.min() - 1, ys.max() + 1))
     for node, (x, y) in place.items():
         is_component = node in diagram.components
-        box = {"boxstyle": "ellipse,pad=0.4", "fc": "#dbe9f6"} if is_component else {"boxstyle": "square", "fc": "w"}
+        box = (
+            {"boxstyle": "ellipse,pad=0.4", "fc": "#dbe9f6"}
+            if is_component
+            else {"boxstyle": "square", "fc": "w"}
+        )
         text = literal(diagram.observed.get(node, node))
-        boxes[node] = ax.text(x, y, text, ha="center", va="center", bbox=box, size=10 if is_component else 8)
+        boxes[node] = ax.text(
+            x, y, text, ha="center", va="center", bbox=box, size=10 if is_component else 8
+        )
     for edge in diagram.edges:
         row = None if edge.row is None else summary.loc[edge.row]
         is_main = row is not None and edge.source in diagram.components
@@ -75,7 +83,15 @@ def path_diagram(ax: Any, diagram: Diagram, summary: pd.DataFrame) -> None:
                 text += f"\n[{_number(row['lower'])}, {_number(row['upper'])}]"
             start, end = np.array(place[edge.source]), np.array(place[edge.target])
             x, y = start + (end - start) * (0.55 if is_main else 0.42)
-            ax.text(x, y, text, ha="center", va="center", size=8, bbox={"fc": "w", "ec": "none", "pad": 0.8})
+            ax.text(
+                x,
+                y,
+                text,
+                ha="center",
+                va="center",
+                size=8,
+                bbox={"fc": "w", "ec": "none", "pad": 0.8},
+            )
     ax.set_axis_off()
 
 

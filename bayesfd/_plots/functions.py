@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.ticker import MaxNLocator
 
 from bayesfd._base.arrays import Array
 from bayesfd._posterior.bands import band
@@ -29,7 +30,9 @@ def draw_band(ax: Any, data: xr.Dataset, color: str = "C0", label: str | None = 
     """A band along one axis, dotted where there are no data."""
     along = data[data["estimate"].dims[0]]
     known = data["supported"].values if "supported" in data else np.ones(len(along), bool)
-    ax.fill_between(along, data["lower"], data["upper"], known, color=color, alpha=0.22, linewidth=0)
+    ax.fill_between(
+        along, data["lower"], data["upper"], known, color=color, alpha=0.22, linewidth=0
+    )
     ax.plot(along, data["estimate"].where(known), color=color, label=label)
     if not known.all():
         ax.plot(along, data["estimate"], color=color, linestyle=":", linewidth=1)
@@ -48,9 +51,8 @@ def curve(ax: Any, data: xr.Dataset, wider: xr.Dataset | None = None, derivative
 
 
 def _titled(label: str, derivative: Any) -> str:
-    if not derivative:
-        return label
-    return {1: "slope of ", 2: "second derivative of "}.get(derivative if isinstance(derivative, int) else 0, "derivative of ") + label
+    order = derivative if isinstance(derivative, int) else sum(derivative.values())
+    return ("", "slope of ", "second derivative of ", "derivative of ")[min(order, 3)] + label
 
 
 def surface(
@@ -66,8 +68,6 @@ def surface(
     t, x = data["t"].values, data["x"].values
     known = data["supported"].values if "supported" in data else np.ones(values.shape, bool)
     limit = float(np.nanmax(np.abs(values[known] if known.any() else values))) or 1.0
-    from matplotlib.ticker import MaxNLocator
-
     levels = MaxNLocator(16, symmetric=True).tick_values(-limit, limit)
     filled = ax.contourf(t, x, np.clip(values, levels[0], levels[-1]), levels, cmap="RdBu_r")
     label = _titled(function.label, derivative)
@@ -75,7 +75,13 @@ def surface(
     if standardised and np.nanmax(np.abs(values)) > 2:
         ax.contour(t, x, values, [-2, 2], colors="k", linewidths=0.8, zorder=1.1)
     if function.envelope is not None:
-        style = {"facecolor": "white", "edgecolor": "0.75", "hatch": "///", "linewidth": 0, "zorder": 1.5}
+        style = {
+            "facecolor": "white",
+            "edgecolor": "0.75",
+            "hatch": "///",
+            "linewidth": 0,
+            "zorder": 1.5,
+        }
         least, greatest = function.envelope(t)
         ax.fill_between(t, x.min(), np.maximum(least, x.min()), label="no data", **style)
         ax.fill_between(t, np.minimum(greatest, x.max()), x.max(), **style)
@@ -83,9 +89,17 @@ def surface(
             ax.legend(fontsize="small", loc="upper left")
     if subjects is not None:
         many = len(subjects[1]) > 5
-        ax.plot(subjects[0], subjects[1].T, color="k", linewidth=0.5 if many else 1.3, alpha=0.35 if many else 0.9)
+        ax.plot(
+            subjects[0],
+            subjects[1].T,
+            color="k",
+            linewidth=0.5 if many else 1.3,
+            alpha=0.35 if many else 0.9,
+        )
     ax.set(xlim=(t.min(), t.max()), ylim=(x.min(), x.max()))
-    label_axes(ax, function.axes["t"].label, function.axes["x"].label, label if standardised else None)
+    label_axes(
+        ax, function.axes["t"].label, function.axes["x"].label, label if standardised else None
+    )
 
 
 def slices(ax: Any, posterior: Posterior, function: Function, at: Any, **options: Any) -> None:
@@ -93,6 +107,9 @@ def slices(ax: Any, posterior: Posterior, function: Function, at: Any, **options
     (fixed, values), *_ = (at or {"t": np.linspace(*function.axes["t"].bounds, 5)[1:-1]}).items()
     for number, value in enumerate(np.atleast_1d(values)):
         data = band(posterior, function, at={fixed: value}, **options)
+        if data["estimate"].dims == ("x",) and function.envelope is not None:
+            seen = np.linspace(*np.ravel(function.envelope(np.atleast_1d(data["t"].values))), 60)
+            data = band(posterior, function, at={fixed: value, "x": seen}, **options)
         held = next(name for name in function.axes if name not in data.dims)
         draw_band(ax, data, f"C{number}", f"{data[held].item():.4g}")
     ax.axhline(0, color="0.5", linewidth=0.8)
@@ -103,10 +120,15 @@ def slices(ax: Any, posterior: Posterior, function: Function, at: Any, **options
 
 def component(ax: Any, posterior: Posterior, name: str) -> None:
     """The mean curve, and the curves of subjects 2 sd above and below it on the component."""
-    means = [band(posterior, posterior.function(f"{part}[{name}]"))["estimate"] for part in ("mean", "loading")]
+    means = [
+        band(posterior, posterior.function(f"{part}[{name}]"))["estimate"]
+        for part in ("mean", "loading")
+    ]
     t = means[0]["t"]
     ax.plot(t, means[0], "k", label="mean")
     ax.plot(t, means[0] + 2 * means[1], "C3--", label="+2 sd")
     ax.plot(t, means[0] - 2 * means[1], "C0:", label="−2 sd")
     ax.legend(title=literal(name))
-    label_axes(ax, t.attrs["long_name"], posterior.function(f"mean[{name}]").label.removeprefix("mean of "))
+    label_axes(
+        ax, t.attrs["long_name"], posterior.function(f"mean[{name}]").label.removeprefix("mean of ")
+    )

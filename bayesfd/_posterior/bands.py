@@ -78,16 +78,21 @@ def _evaluated(
     limits.check_memory(2 * size, "The draws at these points", "Pass fewer points in `at`.")
     values = function.evaluate(list(points.values()), _orders(function, derivative))
     coords = {
-        name: (name, along, {"long_name": function.axes[name].label}) for name, along in points.items()
+        name: (name, along, {"long_name": function.axes[name].label})
+        for name, along in points.items()
     }
     return values, coords, {name: 0 for name, along in given.items() if along.ndim == 0}
 
 
-def function_draws(posterior: Posterior, function: Function, at: Any, derivative: Any) -> xr.DataArray:
+def function_draws(
+    posterior: Posterior, function: Function, at: Any, derivative: Any
+) -> xr.DataArray:
     values, coords, selection = _evaluated(posterior, function, at, derivative)
     values = posterior.by_chain(values)
     sample = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
-    array = xr.DataArray(values, sample | coords, [*sample, *coords], attrs={"long_name": function.label})
+    array = xr.DataArray(
+        values, sample | coords, [*sample, *coords], attrs={"long_name": function.label}
+    )
     return array.isel(selection)
 
 
@@ -119,7 +124,9 @@ def band(
         (least, greatest), x = function.axes["t"].bounds, coords["t"][1]  # type: ignore[assignment]
         parts["supported"] = (x >= least) & (x <= greatest)
     attrs = {"prob": prob, "kind": kind, "long_name": function.label}
-    dataset = xr.Dataset({name: (list(coords), part) for name, part in parts.items()}, coords, attrs)
+    dataset = xr.Dataset(
+        {name: (list(coords), part) for name, part in parts.items()}, coords, attrs
+    )
     return dataset.isel(selection)
 
 

@@ -79,14 +79,20 @@ def _sampler(posterior: Posterior) -> list[Finding]:
     ]
     if saturated > 0.05:
         message = f"{saturated:.0%} of the draws hit the limit on tree depth."
-        findings.append(Finding("tree_depth", True, message, "Tighten the priors or simplify the model."))
+        findings.append(
+            Finding("tree_depth", True, message, "Tighten the priors or simplify the model.")
+        )
     return findings
 
 
 def _optimiser(posterior: Posterior) -> list[Finding]:
     share = posterior.draws.info["converged"]
-    message = "The optimiser converged." if share > 0.99 else "The optimiser did not always converge."
-    return [_finding("optimiser", share <= 0.99, message, "Simplify the model, or fix its smoothing.")]
+    message = (
+        "The optimiser converged." if share > 0.99 else "The optimiser did not always converge."
+    )
+    return [
+        _finding("optimiser", share <= 0.99, message, "Simplify the model, or fix its smoothing.")
+    ]
 
 
 def _approximation(posterior: Posterior) -> list[Finding]:
@@ -129,4 +135,6 @@ def pareto_finding(loo: Any) -> Finding:
     high, left = int((k["unrepaired"] > loo["good_k"]).sum()), int((k > loo["good_k"]).sum())
     message = f"Pareto k is above {loo['good_k']:.2f} for {high or 'none'} of {k.size} rows"
     message += f"; {high - left} were repaired by integration or refitting." if high else "."
-    return _finding("pareto_k", left, message, "LOO is unreliable: raise max_refits, or use kfold().")
+    return _finding(
+        "pareto_k", left, message, "LOO is unreliable: raise max_refits, or use kfold()."
+    )

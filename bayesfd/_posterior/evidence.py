@@ -66,7 +66,9 @@ def _test(model: NullModel) -> tuple[float, float]:
         raise FormulaError("A test needs something to remain in the model: add an intercept.")
     at = find_mode(model.problem).at
     response, aux = glm.response, at.rho[: model.problem.n_aux]
-    pull = response.family.gradient(response.values, response.trials, glm.predictor(at.theta), aux)[0]
+    pull = response.family.gradient(response.values, response.trials, glm.predictor(at.theta), aux)[
+        0
+    ]
     weights = glm.weights(at.theta, aux)
     overlap = at.factor.project(np.array([glm.pull_back(weights * column) for column in columns.T]))
     gross = (columns.T * weights) @ columns
@@ -78,7 +80,9 @@ def _test(model: NullModel) -> tuple[float, float]:
     rng = np.random.default_rng(0)
     null_squares, freedom = rng.standard_normal((_SIMULATIONS, seen.sum())) ** 2, None
     if prior.has_dispersion:  # it was estimated, so only shares of the total mean anything
-        freedom = max(glm.n_rows - (1 - at.precision * at.factor.variances())[prior.fixed > 0].sum(), 1)
+        freedom = max(
+            glm.n_rows - (1 - at.precision * at.factor.variances())[prior.fixed > 0].sum(), 1
+        )
         squares /= (pull**2 / weights).sum() + at.precision @ (at.theta - prior.mean) ** 2
         rest = rng.chisquare(max(freedom - seen.sum(), 1e-3), _SIMULATIONS)
         null_squares /= (null_squares.sum(axis=1) + rest)[:, None]
@@ -91,4 +95,6 @@ def _log_bayes_factors(squares: Array, strengths: Array, freedom: float | None) 
     explained = squares @ (ratios / (1 + ratios))
     if freedom is not None:
         explained = -freedom * np.log(np.maximum(1 - explained, 1e-12))
-    return logsumexp((explained - np.log1p(ratios).sum(axis=0)) / 2, axis=1) - np.log(len(_STRENGTHS))
+    return logsumexp((explained - np.log1p(ratios).sum(axis=0)) / 2, axis=1) - np.log(
+        len(_STRENGTHS)
+    )

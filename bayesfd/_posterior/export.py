@@ -20,7 +20,9 @@ _SAMPLE = ("chain", "draw")
 
 def quantity_array(posterior: Posterior, quantity: Quantity) -> xr.DataArray:
     own = {} if quantity.dim is None else {plain_name(quantity.dim): quantity.labels}
-    return xr.DataArray(posterior.by_chain(quantity.values), _sample(posterior) | own, [*_SAMPLE, *own])
+    return xr.DataArray(
+        posterior.by_chain(quantity.values), _sample(posterior) | own, [*_SAMPLE, *own]
+    )
 
 
 def _sample(posterior: Posterior) -> dict[str, Any]:
@@ -60,14 +62,22 @@ def groups(posterior: Posterior) -> dict[str, xr.Dataset]:
         },
         rows,
     )
-    if description.has_likelihood and draws.count * len(rows["row"]) * max(1, len(responses)) <= _POINTWISE_VALUES:
+    if (
+        description.has_likelihood
+        and draws.count * len(rows["row"]) * max(1, len(responses)) <= _POINTWISE_VALUES
+    ):
         dims, shape = (*_SAMPLE, "row"), (draws.chains, -1, len(rows["row"]))
         name = _data_name(next(iter(observed))) if len(observed) == 1 else "joint"
         densities = log_likelihood(description.problem, draws, rows["row"]).reshape(shape)
         result["log_likelihood"] = xr.Dataset({name: (dims, densities)}, sample | rows)
         if responses:
             rng = np.random.default_rng(posterior.seed)
-            values = posterior.by_chain(description.forecast(draws, None).block(slice(None), "response", rng))
-            replicates = {_data_name(r.name): (dims, typed(r.name, values[..., j])) for j, r in enumerate(responses)}
+            values = posterior.by_chain(
+                description.forecast(draws, None).block(slice(None), "response", rng)
+            )
+            replicates = {
+                _data_name(r.name): (dims, typed(r.name, values[..., j]))
+                for j, r in enumerate(responses)
+            }
             result["posterior_predictive"] = xr.Dataset(replicates, sample | rows)
     return {name: group for name, group in result.items() if group.data_vars}

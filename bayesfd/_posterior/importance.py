@@ -38,7 +38,9 @@ def corrected(problem: Problem, like: Draws, count: int, seed: int) -> Weighted:
     positions[:, :split] = rng.standard_t(_TAIL_FREEDOM, (count, split))
     log_weights = np.array([target(position)[0] for position in positions])
     log_weights += (positions[:, split:] ** 2).sum(axis=1) / 2
-    log_weights += (_TAIL_FREEDOM + 1) / 2 * np.log1p(positions[:, :split] ** 2 / _TAIL_FREEDOM).sum(1)
+    log_weights += (
+        (_TAIL_FREEDOM + 1) / 2 * np.log1p(positions[:, :split] ** 2 / _TAIL_FREEDOM).sum(1)
+    )
     possible = log_weights > log_weights.max() - 50
     if possible.mean() > 0.5:
         smoothed, k = compat.smooth_weights(log_weights[possible, None])

@@ -55,9 +55,13 @@ def _refit(problem: Problem, like: Draws, rows: Array, jointly: bool, seed: int)
     else:
         settings = Settings(draws=_REFIT_DRAWS // 2, chains=2, seed=seed)
         sample = Weighted.equally(infer(reduced, settings, like.rho[0]))
-    parts = (log_likelihood(problem, sample.draws, rows[at]) for at in blocks(len(rows), _REFIT_DRAWS))
+    parts = (
+        log_likelihood(problem, sample.draws, rows[at]) for at in blocks(len(rows), _REFIT_DRAWS)
+    )
     if jointly:
-        return _mean_density(sum(part.sum(axis=1, keepdims=True) for part in parts), sample.log_weights)
+        return _mean_density(
+            sum(part.sum(axis=1, keepdims=True) for part in parts), sample.log_weights
+        )
     return np.concatenate([_mean_density(part, sample.log_weights) for part in parts])
 
 
@@ -66,19 +70,27 @@ def _refits(posterior: Posterior, folds: list[Array], jointly: bool, executor: A
     start = Draws(draws.theta[:1], draws.rho[:1], 1, draws.kind, {}, {}, draws.freedom)
     seeds = child_seeds(posterior.seed, len(folds))
     problem = posterior.description.problem
-    return run_all([partial(_refit, problem, start, f, jointly, s) for f, s in zip(folds, seeds)], executor)
+    return run_all(
+        [partial(_refit, problem, start, f, jointly, s) for f, s in zip(folds, seeds)], executor
+    )
 
 
-def leave_out(posterior: Posterior, codes: Array | None, max_refits: int, executor: Any = None) -> Any:
+def leave_out(
+    posterior: Posterior, codes: Array | None, max_refits: int, executor: Any = None
+) -> Any:
     """ArviZ's LOO result for single rows, or for the groups numbered by `codes`."""
     problem, sample = posterior.description.problem, exact_draws(posterior)
     draws, log_weights = sample.draws, sample.log_weights
-    unit, codes = ("row", np.arange(problem.likelihood.n_rows)) if codes is None else ("group", codes)
+    unit, codes = (
+        ("row", np.arange(problem.likelihood.n_rows)) if codes is None else ("group", codes)
+    )
     folds = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     elpd, k, fitted = np.empty((3, len(folds)))
     for at in blocks(len(folds), draws.count * max(map(len, folds))):
         starts = np.cumsum([0, *map(len, folds[at])])[:-1]
-        densities = np.add.reduceat(log_likelihood(problem, draws, np.concatenate(folds[at])), starts, 1)
+        densities = np.add.reduceat(
+            log_likelihood(problem, draws, np.concatenate(folds[at])), starts, 1
+        )
         elpd[at], k[at] = _psis(densities, log_weights)
         fitted[at] = _mean_density(densities, log_weights)
     good_k = min(0.7, 1 - 1 / np.log10(draws.count))
@@ -87,7 +99,9 @@ def leave_out(posterior: Posterior, codes: Array | None, max_refits: int, execut
     if integrate is not None:
         noisy = np.flatnonzero(k > _INTEGRATE_ABOVE)
         for at in blocks(len(noisy), draws.count):
-            elpd[noisy[at]], k[noisy[at]] = _psis(integrate([folds[j] for j in noisy[at]]), log_weights)
+            elpd[noisy[at]], k[noisy[at]] = _psis(
+                integrate([folds[j] for j in noisy[at]]), log_weights
+            )
         repair[noisy] = "integrated"
     worst = np.argsort(-k, kind="stable")[: min(max_refits, int((k > good_k).sum()))]
     for j, value in zip(worst, _refits(posterior, [folds[j] for j in worst], True, executor)):
@@ -98,9 +112,13 @@ def leave_out(posterior: Posterior, codes: Array | None, max_refits: int, execut
             f"{len(worst)} refits. Raise max_refits, or use kfold().",
             FitWarning,
         )
-    pareto_k = xr.DataArray(k, dims=unit, coords={"repair": (unit, repair), "unrepaired": (unit, first_k)})
+    pareto_k = xr.DataArray(
+        k, dims=unit, coords={"repair": (unit, repair), "unrepaired": (unit, first_k)}
+    )
     pointwise = xr.DataArray(elpd, dims=unit, name="elpd_i")
-    return compat.elpd_result(pointwise, pareto_k, float((fitted - elpd).sum()), draws.count, good_k)
+    return compat.elpd_result(
+        pointwise, pareto_k, float((fitted - elpd).sum()), draws.count, good_k
+    )
 
 
 def random_folds(count: int, codes: Array, seed: int) -> Array:

@@ -30,7 +30,11 @@ def write(posterior: Posterior, path: PathLike) -> None:
     flat["tree"] = np.frombuffer(tree.encode("ascii"), dtype=np.uint8)
     variables = {name: (f"{name}_dim", values) for name, values in flat.items() if values.size}
     attrs = {_VERSION: FORMAT_VERSION, "bayesfd_version": posterior.versions["bayesfd"]}
-    nodes = {"/": xr.Dataset(attrs=attrs), **groups(posterior), _GROUP: xr.Dataset(variables, attrs=attrs)}
+    nodes = {
+        "/": xr.Dataset(attrs=attrs),
+        **groups(posterior),
+        _GROUP: xr.Dataset(variables, attrs=attrs),
+    }
     # Checksums, so that damage inside the file is an error and not a wrong number.
     checked = {f"/{_GROUP}": {name: {"fletcher32": True} for name in variables}}
     with replacing(path) as scratch:
@@ -66,5 +70,7 @@ def read(path: PathLike) -> Posterior:
         if not isinstance(posterior, Posterior):
             raise TypeError(type(posterior))
     except Exception as error:
-        raise DataError(f"{file} is damaged: the fit in it cannot be read. Save it again.") from error
+        raise DataError(
+            f"{file} is damaged: the fit in it cannot be read. Save it again."
+        ) from error
     return posterior

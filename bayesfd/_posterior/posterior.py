@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +28,8 @@ class Posterior:
     draws: Draws
     seed: int
     versions: dict[str, str]
+    # For the command line: the columns of the curves that were read in long form.
+    long_forms: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "functions"}
@@ -58,7 +60,9 @@ class Posterior:
     def function_name(self, name: Any) -> str:
         key = self._function_key(name)
         if key is None:
-            raise FormulaError(f"The fit has no function '{name}'. {suggestion(name, self.functions)}")
+            raise FormulaError(
+                f"The fit has no function '{name}'. {suggestion(name, self.functions)}"
+            )
         return key
 
     def function(self, name: Any) -> Function:

@@ -17,10 +17,14 @@ def summary_table(
     problems: list[Finding],
 ) -> pd.DataFrame:
     shown = [q for q in posterior.quantities if q.summarised]
-    values = np.column_stack([np.zeros((len(posterior.draws.theta), 0)), *(q.values for q in shown)])
+    values = np.column_stack(
+        [np.zeros((len(posterior.draws.theta), 0)), *(q.values for q in shown)]
+    )
     lower, upper = interval(values[1:], prob, interval_kind)
     columns = {"estimate": posterior.estimate(values), "sd": values[1:].std(axis=0)}
-    table = pd.DataFrame(columns | {"lower": lower, "upper": upper}, [row for q in shown for row in q.rows])
+    table = pd.DataFrame(
+        columns | {"lower": lower, "upper": upper}, [row for q in shown for row in q.rows]
+    )
     if tests:
         table["p_value"] = pd.Series({row: evidence.p_value for row, evidence in tests.items()})
     if posterior.draws.kind == "nuts":

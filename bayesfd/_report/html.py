@@ -29,18 +29,27 @@ def _template(name: str) -> Any:
 
 
 def model_html(description: Description) -> str:
-    return str(_template("parts").module.model(description, model_lines(description), prior_lines(description)))
+    return str(
+        _template("parts").module.model(
+            description, model_lines(description), prior_lines(description)
+        )
+    )
 
 
 def fit_html(posterior: Posterior, summary: pd.DataFrame, problems: list[Finding]) -> str:
     parts = _template("parts").module
-    return str(parts.fit(posterior.description, how_fitted(posterior), formatted(summary), problems))
+    return str(
+        parts.fit(posterior.description, how_fitted(posterior), formatted(summary), problems)
+    )
 
 
 def _picture(plot: Callable[..., Any], name: str | None, kind: str, prob: float) -> dict[str, str]:
     from matplotlib.figure import Figure
 
-    figure, buffer = Figure((9, 5.5) if kind == "diagram" else (5.6, 3.9), layout="constrained"), io.BytesIO()
+    figure, buffer = (
+        Figure((9, 5.5) if kind == "diagram" else (5.6, 3.9), layout="constrained"),
+        io.BytesIO(),
+    )
     plot(name, kind=kind, ax=figure.add_subplot(), prob=prob)
     figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
     return {"kind": kind, "png": base64.b64encode(buffer.getvalue()).decode()}
@@ -49,7 +58,9 @@ def _picture(plot: Callable[..., Any], name: str | None, kind: str, prob: float)
 def _sections(posterior: Posterior, plot: Callable[..., Any], prob: float) -> list[dict[str, Any]]:
     sections: list[dict[str, Any]] = []
 
-    def add(title: str, name: str | None, kinds: list[str], table: pd.DataFrame | None = None) -> None:
+    def add(
+        title: str, name: str | None, kinds: list[str], table: pd.DataFrame | None = None
+    ) -> None:
         pictures = [_picture(plot, name, kind, prob) for kind in kinds]
         sections.append({"title": title, "pictures": pictures, "regions": table})
 
@@ -60,12 +71,21 @@ def _sections(posterior: Posterior, plot: Callable[..., Any], prob: float) -> li
         if name.startswith("mean["):
             add(f"The component {name[5:-1]}", name[5:-1], ["component"])
         elif function.plotted and len(function.axes) == 1:
-            add(title, name, ["band"], formatted(regions(band(posterior, function, prob, "simultaneous"))))
+            add(
+                title,
+                name,
+                ["band"],
+                formatted(regions(band(posterior, function, prob, "simultaneous"))),
+            )
         elif function.plotted:
             add(title, name, ["surface", "z", "slices", "curvature"])
     for response in posterior.description.scalar_responses():
         kinds = ["ppc", "roc" if response.levels else "loo_pit"]
-        add(f"Checks of {response.name}", response.name, kinds if posterior.draws.count >= 100 else kinds[:1])
+        add(
+            f"Checks of {response.name}",
+            response.name,
+            kinds if posterior.draws.count >= 100 else kinds[:1],
+        )
     return sections
 
 

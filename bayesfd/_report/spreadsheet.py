@@ -8,7 +8,9 @@ from bayesfd._base.files import PathLike, replacing
 
 
 def _inert(cell: Any) -> Any:
-    is_formula = isinstance(cell, str) and (cell.lstrip()[:1] in set("=+-@") or cell[:1] in set("\t\r"))
+    is_formula = isinstance(cell, str) and (
+        cell.lstrip()[:1] in set("=+-@") or cell[:1] in set("\t\r")
+    )
     return f"'{cell}" if is_formula else cell
 
 

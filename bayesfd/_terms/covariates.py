@@ -67,7 +67,9 @@ class Covariates(Term):
         raw = self.raw(table)
         for label, column in zip(self.labels, raw.T):
             if np.ptp(column) == 0 and (intercept or not column.any()):
-                raise DataError(f"'{label}' is constant, so its effect cannot be estimated. Remove it.")
+                raise DataError(
+                    f"'{label}' is constant, so its effect cannot be estimated. Remove it."
+                )
         centre = raw.mean(axis=0) * intercept
         # An indicator counts as sd ½ however rare it is, or rare levels would get no prior at all.
         is_indicator = np.array([all(level is not None for _, level in c) for c in columns], bool)
@@ -98,7 +100,9 @@ class Covariates(Term):
 
     def raw(self, table: Table) -> Array:
         data = [
-            read_variable(variable, table) if levels is None else level_codes(table, variable.name, levels)
+            read_variable(variable, table)
+            if levels is None
+            else level_codes(table, variable.name, levels)
             for variable, levels in zip(self.variables, self.levels)
         ]
         raw = np.ones((len(table), len(self.columns)))
@@ -108,7 +112,9 @@ class Covariates(Term):
         return raw
 
     def _standardised(self, raw: Array) -> Array:
-        return np.hstack([np.ones((len(raw), int(self.intercept))), (raw - self.centre) / self.spread])
+        return np.hstack(
+            [np.ones((len(raw), int(self.intercept))), (raw - self.centre) / self.spread]
+        )
 
     def design(self, table: Table) -> Array:
         return self._standardised(self.raw(table))
@@ -116,7 +122,9 @@ class Covariates(Term):
     def prior(self, context: PriorContext) -> GaussianPrior:
         pairs, sd = [], context.width * context.scale
         if self.intercept:
-            pairs.append(context.normal("Intercept", max(sd, 5 * context.scale), mean=context.centre))
+            pairs.append(
+                context.normal("Intercept", max(sd, 5 * context.scale), mean=context.centre)
+            )
         else:  # the columns carry the response's level too
             sd += abs(context.centre)
         for label, term, spread in zip(self.labels, self._term_names(), self.spread):
@@ -145,7 +153,9 @@ class Covariates(Term):
 
 def _row_name(label: str) -> str:
     """A covariate may be called what one of our parameters is."""
-    return f"beta[{label}]" if label in ("Intercept", "sigma", "shape", "nu", "tau", "beta") else label
+    return (
+        f"beta[{label}]" if label in ("Intercept", "sigma", "shape", "nu", "tau", "beta") else label
+    )
 
 
 def _levels(variable: Variable, table: Table) -> list[str] | None:
@@ -157,6 +167,12 @@ def _levels(variable: Variable, table: Table) -> list[str] | None:
             parsed = pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce")
             if parsed.notna().mean() > 0.5:  # numbers, perhaps with a typing slip that must show
                 return None
+            texts = column.astype(str).drop_duplicates()
+            if len(texts) > max(10, len(column) / 4) and texts.str.contains(r"\d").all():
+                raise DataError(
+                    f"'{variable.name}' is text with {len(texts)} different values, such as "
+                    f"{texts.iloc[0]!r}. Convert it to numbers, or write C({variable.name}) for categories."
+                )
     levels = learn_levels(table, variable.name)
     if len(levels) < 2:
         raise DataError(f"'{variable.name}' is constant: every row has '{levels[0]}'. Remove it.")
@@ -180,7 +196,10 @@ def _full_rank_columns(
     text = " + ".join([str(int(intercept)), *(":".join(f"v{v}" for v in term) for term in terms)])
     names = formulaic.Formula(text).get_model_matrix(frame, context={}).columns
     return [
-        [(int(v), int(level) if level else None) for v, level in re.findall(r"v(\d+)(?:\[(?:T\.)?(\d+)\])?", name)]
+        [
+            (int(v), int(level) if level else None)
+            for v, level in re.findall(r"v(\d+)(?:\[(?:T\.)?(\d+)\])?", name)
+        ]
         for name in names
         if name != "Intercept"
     ]

@@ -22,7 +22,12 @@ from bayesfd._terms.scores import ScoreTerm
 from bayesfd._terms.smooths import LinearFunctional, ScalarSmooth, Surface
 from bayesfd._terms.term import Term
 
-_KINDS: dict[str, Any] = {"af": Surface, "lf": LinearFunctional, "s": ScalarSmooth, "fpc": ScoreTerm}
+_KINDS: dict[str, Any] = {
+    "af": Surface,
+    "lf": LinearFunctional,
+    "s": ScalarSmooth,
+    "fpc": ScoreTerm,
+}
 
 
 @stored("inputs")
@@ -46,11 +51,15 @@ class Design:
 
     @classmethod
     def learn(cls, formula: Formula, table: Table) -> tuple[Design, Inputs]:
-        parts: list[tuple[Term, Array]] = [Covariates.learn(formula.ordinary, formula.intercept, table)]
+        parts: list[tuple[Term, Array]] = [
+            Covariates.learn(formula.ordinary, formula.intercept, table)
+        ]
         for call, name in zip(formula.calls, term_names(formula.calls)):
             parts.append(_KINDS[call.function].learn(call, name, table))
             limits.check_coefficients(sum(term.size for term, _ in parts), "The model")
-        groupings = sorted((Grouping.learn(name, table) for name in formula.groups), key=lambda g: g.size)
+        groupings = sorted(
+            (Grouping.learn(name, table) for name in formula.groups), key=lambda g: g.size
+        )
         self = cls([term for term, _ in parts], groupings, formula.offsets)
         limits.check_coefficients(self.size - self.sparse_size, "The model")
         return self, self._inputs([matrix for _, matrix in parts], table)
@@ -117,7 +126,9 @@ class Design:
         return dict(zip((g.name for g in self.groupings), inputs.codes)).get(name)
 
     def testable(self) -> list[str]:
-        return [name for term in self.terms for name in term.testable()] + [g.name for g in self.groupings]
+        return [name for term in self.terms for name in term.testable()] + [
+            g.name for g in self.groupings
+        ]
 
     def describe(self) -> list[tuple[str, str]]:
         lines = [(term.name, text) for term in self.terms if (text := term.describe())]

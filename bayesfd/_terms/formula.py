@@ -135,9 +135,14 @@ class _Parser:
         text = tokens.text[first.start : tokens.peek().start + 1]
         tokens.expect(")")
         if tokens.at("*", ":", "/"):
-            raise FormulaError(f"{text} cannot be part of an interaction; SingleIndex models those.")
+            raise FormulaError(
+                f"{text} cannot be part of an interaction; SingleIndex models those."
+            )
         call = Call(first.text, variable, options, text)
-        if any((c.function, c.variable, c.options) == (first.text, variable, options) for c in self.formula.calls):
+        if any(
+            (c.function, c.variable, c.options) == (first.text, variable, options)
+            for c in self.formula.calls
+        ):
             raise FormulaError(f"The formula has {text} twice.")
         self.formula.calls.append(call)
         return True
@@ -192,7 +197,9 @@ class _Parser:
             raise FormulaError(f"{name}() must stand by itself, added with '+'.")
         known = (*SMOOTHS, "offset", *TRANSFORMS, "C", "factor", "I")
         if name not in known:
-            raise FormulaError(f"Unknown function '{name}' in the formula. {suggestion(name, known)}")
+            raise FormulaError(
+                f"Unknown function '{name}' in the formula. {suggestion(name, known)}"
+            )
         column = tokens.name()
         variable = Variable(column, "C" if name == "factor" else name)
         if name == "I":

@@ -62,9 +62,13 @@ class PriorContext:
         prior = self.choices.choose(name + self.suffix, default, name, *wider_names, shown=shown)
         return Scale(name + self.suffix, prior, math.log(self.scale))
 
-    def normal(self, name: str, sd: float, *wider_names: str, mean: float = 0.0) -> tuple[float, float]:
+    def normal(
+        self, name: str, sd: float, *wider_names: str, mean: float = 0.0
+    ) -> tuple[float, float]:
         """The mean and precision of a coefficient's prior."""
-        prior = self.choices.choose(name + self.suffix, Prior("Normal", mean, sd), name, *wider_names)
+        prior = self.choices.choose(
+            name + self.suffix, Prior("Normal", mean, sd), name, *wider_names
+        )
         return prior.parameters["mu"], prior.parameters["sigma"] ** -2
 
 

@@ -27,7 +27,9 @@ class Grouping:
     def learn(cls, name: str, table: Table) -> Grouping:
         levels = learn_levels(table, name)
         if len(levels) < 2:
-            raise DataError(f"(1 | {name}) needs two or more groups, but every row is '{levels[0]}'.")
+            raise DataError(
+                f"(1 | {name}) needs two or more groups, but every row is '{levels[0]}'."
+            )
         return cls(name, levels)
 
     @property

@@ -18,7 +18,11 @@ class Options:
     """With two `axes`, as for a surface, an option may be a pair."""
 
     def __init__(
-        self, given: dict[str, Any], allowed: tuple[str, ...], where: str, axes: tuple[str, ...] = ("t",)
+        self,
+        given: dict[str, Any],
+        allowed: tuple[str, ...],
+        where: str,
+        axes: tuple[str, ...] = ("t",),
     ) -> None:
         for key in given:
             one_of(key, allowed, f"option of {where}:")
@@ -35,14 +39,20 @@ class Options:
         if not isinstance(value, tuple | list):
             return value
         if len(value) != len(self._axes) or axis not in self._axes:
-            wanted = "one value" if len(self._axes) == 1 or axis not in self._axes else f"one value, or a pair ({', '.join(self._axes)})"
+            wanted = (
+                "one value"
+                if len(self._axes) == 1 or axis not in self._axes
+                else f"one value, or a pair ({', '.join(self._axes)})"
+            )
             raise FormulaError(f"{key} in {self.where} takes {wanted}, not {value!r}.")
         return value[self._axes.index(axis)]
 
     def order(self, axis: str = "t") -> int:
         order = whole_number(self.along("order", axis, 2), f"order in {self.where}", 1, 4)
         if self.penalty == "curvature" and order != 2:
-            raise FormulaError(f"In {self.where}, the curvature penalty is of order 2, not {order}.")
+            raise FormulaError(
+                f"In {self.where}, the curvature penalty is of order 2, not {order}."
+            )
         return order
 
     def smoothing(self, axis: str = "t") -> float | None:
@@ -66,12 +76,18 @@ class Options:
         if not is_pair or not all(isinstance(x, numbers.Real) and math.isfinite(x) for x in domain):
             raise FormulaError(f"domain in {self.where} must be a pair of numbers, not {domain!r}.")
         if domain[0] > lower or domain[1] < upper:
-            raise FormulaError(f"domain in {self.where} must hold the data, {lower:g} to {upper:g}.")
+            raise FormulaError(
+                f"domain in {self.where} must hold the data, {lower:g} to {upper:g}."
+            )
         return domain[0], domain[1]
 
 
 def positive(value: Any, what: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < 1e300:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < 1e300
+    ):
         raise FormulaError(f"{what} must be a positive number, not {value!r}.")
     return float(value)
 

@@ -62,7 +62,9 @@ class RandomWalk:
         free = np.asarray(total == 0)
         if free.any():
             spread, axes = np.linalg.eigh(columns[:, free].T @ columns[:, free] / len(raw))
-            mapping[:, free] = mapping[:, free] @ (axes / np.sqrt(np.maximum(spread, floor))) @ axes.T
+            mapping[:, free] = (
+                mapping[:, free] @ (axes / np.sqrt(np.maximum(spread, floor))) @ axes.T
+            )
         return cls(mapping, centre, eigenvalues, units, {m.axis: m.smoothing for m in margins})
 
     @property
@@ -87,7 +89,7 @@ class RandomWalk:
     def prior(self, context: PriorContext, name: str, shared: bool = False) -> GaussianPrior:
         mean, fixed, penalties = np.zeros(self.size), np.zeros(self.size), []
         if self.free.any():
-            sd = context.width * context.scale
+            sd = context.width * context.scale / np.sqrt(self.free.sum())
             mean[self.free], fixed[self.free] = context.normal(f"linear[{name}]", sd, "linear")
         for axis, values in self.eigenvalues.items():
             label = f"tau[{name}, {axis}]" if len(self.eigenvalues) > 1 else f"tau[{name}]"

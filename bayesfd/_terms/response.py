@@ -125,7 +125,9 @@ class Response:
         if np.ptp(y / self.trials) <= 1e-14 * np.abs(y / self.trials).max():
             raise DataError(f"The response '{self.name}' is constant.")
         if self.link_name in ("log", "inverse") and y.mean() <= 0:
-            raise DataError(f"The {self.link_name} link needs '{self.name}' to have a positive mean.")
+            raise DataError(
+                f"The {self.link_name} link needs '{self.name}' to have a positive mean."
+            )
 
     def context(self, choices: PriorChoices, offset: Array, suffix: str = "") -> PriorContext:
         link = self.family.link

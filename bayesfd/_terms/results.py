@@ -76,7 +76,13 @@ class Function:
 
     @classmethod
     def spline(
-        cls, label: str, axis: Axis, basis: Basis, coefficients: Array, aliases: tuple[str, ...] = (), plotted: bool = True
+        cls,
+        label: str,
+        axis: Axis,
+        basis: Basis,
+        coefficients: Array,
+        aliases: tuple[str, ...] = (),
+        plotted: bool = True,
     ) -> Function:
         def evaluate(points: list[Array], orders: list[int]) -> Array:
             return coefficients @ basis(points[0], orders[0]).T

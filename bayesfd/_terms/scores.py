@@ -101,7 +101,9 @@ class ScoreTerm(Term):
     def prior(self, context: PriorContext) -> GaussianPrior:
         if self.smooths:
             return GaussianPrior.join([smooth.prior(context) for smooth in self.smooths], [])
-        mean, precision = context.normal(f"linear[{self.name}]", context.width * context.scale, "linear")
+        mean, precision = context.normal(
+            f"linear[{self.name}]", context.width * context.scale, "linear"
+        )
         return GaussianPrior(np.full(self.size, mean), np.full(self.size, precision))
 
     def quantities(self, theta: Array) -> list[Quantity]:

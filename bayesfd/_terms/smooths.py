@@ -23,8 +23,13 @@ from bayesfd._terms.random_walk import Margin, RandomWalk
 from bayesfd._terms.results import Axis, Function
 from bayesfd._terms.term import Term
 
-_EXAMPLES = 30
-_TRANSFORMS = {"none": "raw", "smooth": "smooth_cdf", "smoothed_cdf": "smooth_cdf", "cdf": "smooth_cdf"}
+_EXAMPLES = 10
+_TRANSFORMS = {
+    "none": "raw",
+    "smooth": "smooth_cdf",
+    "smoothed_cdf": "smooth_cdf",
+    "cdf": "smooth_cdf",
+}
 
 
 @dataclass(frozen=True)
@@ -88,11 +93,15 @@ class ScalarSmooth(Smooth):
     @classmethod
     def of(cls, x: Array, options: Options, name: str, variable: str) -> tuple[ScalarSmooth, Array]:
         if len(np.unique(x)) < 3:
-            raise DataError(f"{options.where} needs 3 or more distinct values; use '{variable}' alone.")
+            raise DataError(
+                f"{options.where} needs 3 or more distinct values; use '{variable}' alone."
+            )
         basis = options.basis(x.min(), x.max(), 10)
         raw = basis(x)
         walk = RandomWalk.learn(raw, [margin(options, basis).without_constant()], options.where)
-        return cls(name, options.where, basis, walk, _roughness(options), variable), walk.design(raw)
+        return cls(name, options.where, basis, walk, _roughness(options), variable), walk.design(
+            raw
+        )
 
     def design(self, table: Table) -> Array:
         return self.design_at(table.numbers(self.variable), table)
@@ -114,7 +123,9 @@ class ScalarSmooth(Smooth):
 
         axis = Axis.of(self.variable, np.array([self.basis.lower, self.basis.upper]))
         label = f"effect of {self.variable}"
-        return {self.name: Function(label, {"t": axis}, evaluate, aliases=(self.text,), extends=True)}
+        return {
+            self.name: Function(label, {"t": axis}, evaluate, aliases=(self.text,), extends=True)
+        }
 
     def _nonlinear(self) -> Array:
         return self._beyond_line("t", self.basis, 1)
@@ -139,7 +150,10 @@ class CurveTerm(Smooth):
         floor = np.maximum(lower, self.lowest - width / 2) - slack
         ceiling = np.minimum(upper, self.highest + width / 2) + slack
         for rows, values in self.preparation.blocks(table):
-            raw[rows], outside[rows] = self._raw(values), ((values < floor) | (values > ceiling)).any(1)
+            raw[rows], outside[rows] = (
+                self._raw(values),
+                ((values < floor) | (values > ceiling)).any(1),
+            )
         if outside.any():
             table.note(
                 f"'{self.preparation.label}' leaves the range seen in training in {outside.sum()} "
@@ -182,8 +196,13 @@ class LinearFunctional(CurveTerm):
         return values @ _weighted(self.basis, self.preparation.grid)
 
     def functions(self, theta: Array) -> dict[str, Function]:
-        label, coefficients = f"coefficient of {self.preparation.label}", self.walk.coefficients(theta)
-        return {self.name: Function.spline(label, self.t_axis(), self.basis, coefficients, (self.text,))}
+        label, coefficients = (
+            f"coefficient of {self.preparation.label}",
+            self.walk.coefficients(theta),
+        )
+        return {
+            self.name: Function.spline(label, self.t_axis(), self.basis, coefficients, (self.text,))
+        }
 
     def contribution(self, theta: Array, curve: Array) -> Function:
         def evaluate(points: list[Array], orders: list[int]) -> Array:
@@ -230,7 +249,9 @@ class Surface(CurveTerm):
             raw[rows] = _integrals(cdf(values) if cdf else values, x_basis, weighted, occupancy)
         margins = [margin(options, x_basis, "x").without_constant(), margin(options, basis)]
         walk = RandomWalk.learn(raw, margins, call.text)
-        shown = np.argsort(sample.mean(axis=1))[np.linspace(0, len(sample) - 1, _EXAMPLES).astype(int)]
+        shown = np.argsort(sample.mean(axis=1))[
+            np.linspace(0, len(sample) - 1, _EXAMPLES).astype(int)
+        ]
         self = cls(
             name, call.text, basis, walk, _roughness(options, "xt"), preparation, lowest, highest,
             x_basis, cdf, occupancy / len(table), sample[np.unique(shown)],
@@ -298,11 +319,15 @@ def _learn_cdf(options: Options, sample: Array) -> PointwiseCdf | None:
     if bandwidth is not None and kind != "smooth_cdf":
         raise FormulaError(f"bandwidth in {options.where} needs transform='smooth_cdf'.")
     if kind == "smooth_cdf":
-        return PointwiseCdf.smoothed(sample, None if bandwidth is None else positive(bandwidth, "bandwidth"))
+        return PointwiseCdf.smoothed(
+            sample, None if bandwidth is None else positive(bandwidth, "bandwidth")
+        )
     return PointwiseCdf.empirical(sample) if kind == "ecdf" else None
 
 
-def _integrals(values: Array, x_basis: Basis, weighted: Array, totals: Array | None = None) -> Array:
+def _integrals(
+    values: Array, x_basis: Basis, weighted: Array, totals: Array | None = None
+) -> Array:
     """∫ B_j(X(t)) B_k(t) dt for each curve; Σ B_j(X(t)) over the curves is added to `totals`."""
     result = np.empty((len(values), x_basis.size, weighted.shape[1]))
     # Blocks small enough to stay in the processor's cache.

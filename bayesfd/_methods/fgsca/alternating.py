@@ -38,7 +38,9 @@ class Criterion:
             second += shares[:, rows] @ (part[:, :, None] * part[:, None]).reshape(len(part), -1)
         covariance = second.reshape(-1, width, width) - means[:, :, None] * means[:, None]
         # A fold may leave a column constant.
-        variances = np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 1e-12 * self.values.var(axis=0) + 1e-300)
+        variances = np.maximum(
+            np.diagonal(covariance, axis1=1, axis2=2), 1e-12 * self.values.var(axis=0) + 1e-300
+        )
         for at, penalty in zip(self.where, self.penalties):
             if penalty is not None:  # (32): curves are scaled as a whole
                 variances[:, at] = variances[:, at].sum(axis=1, keepdims=True)
@@ -84,7 +86,11 @@ class _WeightStep:
                 norm = terms.sum(axis=1, keepdims=True)
                 if np.abs(norm - 1).max() < 1e-12:
                     break
-                multiplier += norm * (np.sqrt(norm) - 1) / (terms / (gaps + multiplier)).sum(axis=1, keepdims=True)
+                multiplier += (
+                    norm
+                    * (np.sqrt(norm) - 1)
+                    / (terms / (gaps + multiplier)).sum(axis=1, keepdims=True)
+                )
             solved = rotated / (share * (gaps + multiplier) * np.sqrt(norm))
         return (solved[:, None] @ frame)[:, 0]
 
@@ -95,7 +101,9 @@ def _structure(model: PathModel, correlations: Array) -> tuple[Array, Array]:
     for j in model.endogenous:
         causes = model.causes(j)
         among = correlations[:, causes][:, :, causes] + 1e-12 * np.eye(len(causes))
-        matrix[:, causes, j] = np.linalg.solve(among, correlations[:, causes, j][:, :, None])[:, :, 0]
+        matrix[:, causes, j] = np.linalg.solve(among, correlations[:, causes, j][:, :, None])[
+            :, :, 0
+        ]
     return matrix, (matrix * correlations).sum(axis=1)
 
 
@@ -108,9 +116,15 @@ def minimise(criterion: Criterion, covariance: Array, smoothing: Array, start: A
     spread = np.zeros((count, covariance.shape[1], len(where)))
     for k, (at, penalty) in enumerate(zip(where, criterion.penalties)):
         own, y = covariance[:, at, at], np.broadcast_to(start[:, at], (count, at.stop - at.start))
-        steps.append(_WeightStep(own, None if penalty is None else smoothing[:, k, 0, None, None] * penalty))
+        steps.append(
+            _WeightStep(own, None if penalty is None else smoothing[:, k, 0, None, None] * penalty)
+        )
         smoothers.append(
-            own if penalty is None else np.linalg.solve(np.eye(len(penalty)) + smoothing[:, k, 1, None, None] * penalty, own)
+            own
+            if penalty is None
+            else np.linalg.solve(
+                np.eye(len(penalty)) + smoothing[:, k, 1, None, None] * penalty, own
+            )
         )
         spread[:, at, k] = y / np.sqrt(np.einsum("bi,bij,bj->b", y, own, y))[:, None]
     smoothers = [covariance[:, at, at] @ smoother for at, smoother in zip(where, smoothers)]
@@ -121,7 +135,9 @@ def minimise(criterion: Criterion, covariance: Array, smoothing: Array, start: A
         residual = (np.eye(len(where)) - _structure(model, current.mT @ before)[0]) * is_effect
         coupling = residual @ residual.mT * (1 - np.eye(len(where)))
         for k, at in enumerate(where):
-            pull = smoothers[k][active] @ current[:, at, k, None] - among[:, at] @ (current @ coupling[:, :, k, None])
+            pull = smoothers[k][active] @ current[:, at, k, None] - among[:, at] @ (
+                current @ coupling[:, :, k, None]
+            )
             current[:, at, k] = steps[k](pull[:, :, 0], active)
         spread[active] = current
         active = active[np.abs(among @ current - before).max(axis=(1, 2)) > _TOLERANCE]
@@ -130,7 +146,9 @@ def minimise(criterion: Criterion, covariance: Array, smoothing: Array, start: A
     return _finish(criterion, covariance, smoothing, spread, ~np.isin(np.arange(count), active))
 
 
-def _finish(criterion: Criterion, covariance: Array, smoothing: Array, spread: Array, converged: Array) -> Minimum:
+def _finish(
+    criterion: Criterion, covariance: Array, smoothing: Array, spread: Array, converged: Array
+) -> Minimum:
     model, products, weights = criterion.model, covariance @ spread, spread.sum(axis=2)
     matrix, explained = _structure(model, spread.mT @ products)
     plain = np.hstack([products[:, at, k] for k, at in enumerate(criterion.where)])
@@ -144,7 +162,15 @@ def _finish(criterion: Criterion, covariance: Array, smoothing: Array, spread: A
     measured = (loadings * (2 * plain - loadings)).sum(axis=1)
     total = np.trace(covariance, axis1=1, axis2=2) + len(model.endogenous)
     paths = matrix[:, [i for i, _ in model.edges], [j for _, j in model.edges]]
-    return Minimum(weights, loadings, paths, explained, measured, total - measured - explained.sum(axis=1) + roughness, converged)
+    return Minimum(
+        weights,
+        loadings,
+        paths,
+        explained,
+        measured,
+        total - measured - explained.sum(axis=1) + roughness,
+        converged,
+    )
 
 
 def leading_start(criterion: Criterion, covariance: Array) -> Array:
@@ -156,12 +182,18 @@ def held_out_errors(criterion: Criterion, test: Array, smoothing: Array) -> Arra
     """(smoothings, test rows): squared measurement plus structural errors, fitted on the rest."""
     means, scales, covariance = criterion.standardise((~test / (~test).sum())[None])
     many = np.broadcast_to(covariance, (len(smoothing), *covariance.shape[1:]))
-    found = minimise(criterion, many, smoothing / (~test).sum(), leading_start(criterion, covariance))
+    found = minimise(
+        criterion, many, smoothing / (~test).sum(), leading_start(criterion, covariance)
+    )
     standard = (criterion.values[test] - means) / scales
     scores = np.stack([found.weights[:, at] @ standard[:, at].T for at in criterion.where], axis=-1)
-    structural = (scores - scores @ criterion.model.matrix(found.paths))[:, :, criterion.model.endogenous]
+    structural = (scores - scores @ criterion.model.matrix(found.paths))[
+        :, :, criterion.model.endogenous
+    ]
     errors = (structural**2).sum(axis=2) + (standard**2).sum(axis=1)
     for k, at in enumerate(criterion.where):
         loadings, score = found.loadings[:, at], scores[:, :, k]
-        errors += score * (score * (loadings**2).sum(axis=1, keepdims=True) - 2 * loadings @ standard[:, at].T)
+        errors += score * (
+            score * (loadings**2).sum(axis=1, keepdims=True) - 2 * loadings @ standard[:, at].T
+        )
     return errors

@@ -50,10 +50,15 @@ class DataFunctions:
         values, vectors = np.linalg.eigh(each.basis.gram())
         frame = vectors / np.sqrt(values) @ vectors.T
         penalty = frame @ each.basis.penalty(options.penalty, options.order()) @ frame
-        return cls(preparation, Smoother.learn(each.basis, 2, sample, preparation.grid), frame, penalty)
+        return cls(
+            preparation, Smoother.learn(each.basis, 2, sample, preparation.grid), frame, penalty
+        )
 
     def read(self, table: Table) -> Array:
-        parts = [self.smoother.coefficients(v, self.preparation.grid) for _, v in self.preparation.blocks(table)]
+        parts = [
+            self.smoother.coefficients(v, self.preparation.grid)
+            for _, v in self.preparation.blocks(table)
+        ]
         return np.linalg.solve(self.frame, np.vstack(parts).T).T
 
 
@@ -70,20 +75,35 @@ class Composite(PathDescription):
 
     def learn(self, table: Table, options: list[Options]) -> None:
         self.data_functions = [
-            DataFunctions.learn(each, table, own) if each.basis else None for each, own in zip(self.sets, options)
+            DataFunctions.learn(each, table, own) if each.basis else None
+            for each, own in zip(self.sets, options)
         ]
         parts = [self._read(k, table) for k in range(len(self.sets))]
         for each, part in zip(self.sets, parts):
-            if each.basis is None and np.linalg.matrix_rank(np.atleast_2d(np.corrcoef(part.T)), 1e-10) < part.shape[1]:
+            if (
+                each.basis is None
+                and np.linalg.matrix_rank(np.atleast_2d(np.corrcoef(part.T)), 1e-10) < part.shape[1]
+            ):
                 raise DataError(
                     f"The weights of '{each.name}' are not identified: its indicators "
                     f"{listed(each.variables)} are collinear. Remove one."
                 )
         if max(len(self.model.causes(j)) for j in range(len(parts))) >= len(table) - 1:
-            raise DataError(f"The paths are not identified: {len(table)} rows are too few for them.")
+            raise DataError(
+                f"The paths are not identified: {len(table)} rows are too few for them."
+            )
         self.centre = np.hstack(parts).mean(axis=0)
-        self.values, self.prior, self.priors = np.hstack(parts) - self.centre, GaussianPrior.standard(0), {}
-        given = {(s.name, axis): own.smoothing(axis) for s, own in zip(self.sets, options) if s.basis for axis in _AXES}
+        self.values, self.prior, self.priors = (
+            np.hstack(parts) - self.centre,
+            GaussianPrior.standard(0),
+            {},
+        )
+        given = {
+            (s.name, axis): own.smoothing(axis)
+            for s, own in zip(self.sets, options)
+            if s.basis
+            for axis in _AXES
+        }
         self.cross_validated = None in given.values()
         self.smoothing = {key: value for key, value in given.items() if value}
         if self.cross_validated:
@@ -96,10 +116,14 @@ class Composite(PathDescription):
     @property
     def criterion(self) -> Criterion:
         penalties = [None if f is None else f.penalty for f in self.data_functions]
-        return Criterion(self.model, self.values, [len(each.guide) for each in self.sets], penalties)
+        return Criterion(
+            self.model, self.values, [len(each.guide) for each in self.sets], penalties
+        )
 
     def _amounts(self, smoothing: Smoothing) -> Array:
-        return np.array([[smoothing.get((each.name, axis), 0.0) for axis in _AXES] for each in self.sets])
+        return np.array(
+            [[smoothing.get((each.name, axis), 0.0) for axis in _AXES] for each in self.sets]
+        )
 
     def _cross_validate(self, given: dict[tuple[str, str], float | None]) -> Smoothing:
         """One λ and one ρ for all sets, each in units of the set's least rough direction."""
@@ -107,9 +131,14 @@ class Composite(PathDescription):
         for each, functions in zip(self.sets, self.data_functions):
             if functions is not None:
                 roughness = np.linalg.eigvalsh(functions.penalty)
-                units[each.name] = len(self.values) / roughness[roughness > 1e-12 * roughness[-1]][0]
+                units[each.name] = (
+                    len(self.values) / roughness[roughness > 1e-12 * roughness[-1]][0]
+                )
         grid = [
-            {(name, axis): fixed or units[name] * pair[_AXES.index(axis)] for (name, axis), fixed in given.items()}
+            {
+                (name, axis): fixed or units[name] * pair[_AXES.index(axis)]
+                for (name, axis), fixed in given.items()
+            }
             for pair in itertools.product(np.logspace(-6, 1, 8), np.logspace(-5, 1, 7))
         ]
         # Folds by rank, so that the rows' order does not matter.
@@ -118,9 +147,17 @@ class Composite(PathDescription):
         return grid[int(np.argmin(errors.sum(axis=1)))]
 
     def prediction_errors(self, grid: list[Smoothing], folds: Array, executor: Any) -> Array:
-        amounts, errors = np.array([self._amounts(self.smoothing | point) for point in grid]), np.empty((len(grid), len(folds)))
+        amounts, errors = (
+            np.array([self._amounts(self.smoothing | point) for point in grid]),
+            np.empty((len(grid), len(folds))),
+        )
         tests = [folds == fold for fold in np.unique(folds)]
-        for test, part in zip(tests, run_all([partial(held_out_errors, self.criterion, t, amounts) for t in tests], executor)):
+        for test, part in zip(
+            tests,
+            run_all(
+                [partial(held_out_errors, self.criterion, t, amounts) for t in tests], executor
+            ),
+        ):
             errors[:, test] = part
         return errors
 
@@ -135,7 +172,10 @@ class Composite(PathDescription):
     def details(self) -> list[tuple[str, str]]:
         how = f", by {_FOLDS}-fold cross-validation" * self.cross_validated
         lines = [
-            (f"smoothing[{s.name}]", f"λ = {amounts[0]:.4g} for weights, ρ = {amounts[1]:.4g} for loadings{how}")
+            (
+                f"smoothing[{s.name}]",
+                f"λ = {amounts[0]:.4g} for weights, ρ = {amounts[1]:.4g} for loadings{how}",
+            )
             for s, amounts in zip(self.sets, self._amounts(self.smoothing))
             if s.basis
         ]
@@ -162,7 +202,12 @@ class Composite(PathDescription):
         covariance = criterion.standardise(self._equal_shares)[2]
         random = np.random.default_rng(0).standard_normal((_RANDOM_STARTS, self.values.shape[1]))
         starts = np.vstack([leading_start(criterion, covariance), random])
-        return minimise(criterion, covariance.repeat(len(starts), 0), self._amounts(self.smoothing) / len(self.values), starts)
+        return minimise(
+            criterion,
+            covariance.repeat(len(starts), 0),
+            self._amounts(self.smoothing) / len(self.values),
+            starts,
+        )
 
     def infer(self, settings: Settings) -> Draws:
         """Both methods draw by the bootstrap; they differ in which estimate is reported."""
@@ -170,9 +215,17 @@ class Composite(PathDescription):
         check_room(settings, 4 * width)
         optima = self.optima()
         start = optima.weights[[np.argmin(optima.value.round(9))]]
-        solve = partial(_solve, self.criterion, self._amounts(self.smoothing) / len(self.values), start)
-        sizes = [at.stop - at.start for at in blocks(count, max(2000, len(self.values), 2 * width * width))]
-        jobs = [partial(solve, size, seed) for size, seed in zip(sizes, child_seeds(settings.seed, len(sizes)))]
+        solve = partial(
+            _solve, self.criterion, self._amounts(self.smoothing) / len(self.values), start
+        )
+        sizes = [
+            at.stop - at.start
+            for at in blocks(count, max(2000, len(self.values), 2 * width * width))
+        ]
+        jobs = [
+            partial(solve, size, seed)
+            for size, seed in zip(sizes, child_seeds(settings.seed, len(sizes)))
+        ]
         parts = [solve(1, None), *run_all(jobs, settings.executor)]
         theta, converged = (np.concatenate(part) for part in zip(*parts))
         info = {"converged": float(converged.mean() * converged[0])}
@@ -182,9 +235,14 @@ class Composite(PathDescription):
     def _oriented(self, draws: Draws) -> list[Array]:
         """The parts of the draws, with each component on the side of the mode's."""
         width, count = self.values.shape[1], len(self.sets)
-        parts = [draws.theta[:, at].copy() for at in consecutive([width] * 4 + [len(self.model.edges), count, 1])]
+        parts = [
+            draws.theta[:, at].copy()
+            for at in consecutive([width] * 4 + [len(self.model.edges), count, 1])
+        ]
         weights, loadings, flips = parts[2], parts[3], np.empty((len(draws.theta), count))
-        for k, (each, at, functions) in enumerate(zip(self.sets, self.criterion.where, self.data_functions)):
+        for k, (each, at, functions) in enumerate(
+            zip(self.sets, self.criterion.where, self.data_functions)
+        ):
             guide = each.guide if functions is None else each.guide @ functions.frame
             flips[:, k] = signs(weights[:, at] @ loadings[0, at]) * signs(guide @ loadings[0, at])
             weights[:, at] *= flips[:, k, None]
@@ -197,21 +255,34 @@ class Composite(PathDescription):
         means, scales, weights, loadings, paths, explained, measured = self._oriented(draws)
         result = Solution([], [], [], paths, explained, measured[:, 0])
         for at, functions in zip(self.criterion.where, self.data_functions):
-            frame, scale = (np.eye(at.stop - at.start), 1.0) if functions is None else (functions.frame, scales[:, at])
+            frame, scale = (
+                (np.eye(at.stop - at.start), 1.0)
+                if functions is None
+                else (functions.frame, scales[:, at])
+            )
             result.weights.append(weights[:, at] / scale @ frame)
             result.loadings.append(loadings[:, at] * scale @ frame)
             result.means.append((means[:, at] + self.centre[at]) @ frame)
         return result
 
-    def score_draws(self, draws: Draws, table: Table | None, known: list[int]) -> Callable[[slice], Array]:
+    def score_draws(
+        self, draws: Draws, table: Table | None, known: list[int]
+    ) -> Callable[[slice], Array]:
         (means, scales, weights, *_), where = self._oriented(draws), self.criterion.where
-        values = {k: self.values[:, where[k]] if table is None else self._read(k, table) - self.centre[where[k]] for k in known}
+        values = {
+            k: self.values[:, where[k]]
+            if table is None
+            else self._read(k, table) - self.centre[where[k]]
+            for k in known
+        }
         weights = weights / scales
 
         def at_rows(rows: slice) -> Array:
             scores = np.zeros((len(weights), len(values[known[0]][rows]), len(where)))
             for k in known:
-                scores[:, :, k] = weights[:, where[k]] @ values[k][rows].T - (weights * means)[:, where[k]].sum(axis=1, keepdims=True)
+                scores[:, :, k] = weights[:, where[k]] @ values[k][rows].T - (weights * means)[
+                    :, where[k]
+                ].sum(axis=1, keepdims=True)
             return scores
 
         return at_rows
@@ -220,31 +291,62 @@ class Composite(PathDescription):
         """The log density is −½ of the criterion. It has the estimator as its mode, but its spread
         is no measure of uncertainty."""
         (pm, pt), criterion, optima = libraries(), self.criterion, self.optima()
-        best, standard = int(np.argmin(optima.value)), self.values / criterion.standardise(self._equal_shares)[1]
+        best, standard = (
+            int(np.argmin(optima.value)),
+            self.values / criterion.standardise(self._equal_shares)[1],
+        )
         scores, total = [], 0
-        for each, at, penalty, amounts in zip(self.sets, criterion.where, criterion.penalties, self._amounts(self.smoothing)):
+        for each, at, penalty, amounts in zip(
+            self.sets, criterion.where, criterion.penalties, self._amounts(self.smoothing)
+        ):
             name = plain_name(each.name)
-            raw = pm.Flat(f"weights_raw[{name}]", shape=len(each.guide), initval=optima.weights[best, at])
-            loadings = pm.Flat(f"loadings[{name}]", shape=len(each.guide), initval=optima.loadings[best, at])
+            raw = pm.Flat(
+                f"weights_raw[{name}]", shape=len(each.guide), initval=optima.weights[best, at]
+            )
+            loadings = pm.Flat(
+                f"loadings[{name}]", shape=len(each.guide), initval=optima.loadings[best, at]
+            )
             size = pt.sqrt((pt.dot(standard[:, at], raw) ** 2).mean())
-            pm.Potential(f"unit_variance[{name}]", -50 * pt.log(size) ** 2)  # nothing else depends on it
+            pm.Potential(
+                f"unit_variance[{name}]", -50 * pt.log(size) ** 2
+            )  # nothing else depends on it
             weights = pm.Deterministic(f"weights[{name}]", raw / size)
             scores.append(pt.dot(standard[:, at], weights))
             total += ((standard[:, at] - pt.outer(scores[-1], loadings)) ** 2).sum()
             for amount, values in zip(amounts, (weights, loadings) if penalty is not None else ()):
                 total += amount * pt.dot(values, pt.dot(penalty, values))
-        paths = pm.Flat("path", shape=len(self.model.edges), initval=optima.paths[best]) if self.model.edges else None
+        paths = (
+            pm.Flat("path", shape=len(self.model.edges), initval=optima.paths[best])
+            if self.model.edges
+            else None
+        )
         for j in self.model.endogenous:
-            fitted = sum(paths[e] * scores[i] for e, (i, effect) in enumerate(self.model.edges) if effect == j)  # type: ignore[index]
+            fitted = sum(
+                paths[e] * scores[i]
+                for e, (i, effect) in enumerate(self.model.edges)
+                if effect == j
+            )  # type: ignore[index]
             total += ((scores[j] - fitted) ** 2).sum()
         pm.Potential("criterion", -total / 2)
 
 
-def _solve(criterion: Criterion, smoothing: Array, start: Array, count: int, seed: int | None) -> tuple[Array, Array]:
+def _solve(
+    criterion: Criterion, smoothing: Array, start: Array, count: int, seed: int | None
+) -> tuple[Array, Array]:
     """Draws under Dirichlet weights on the rows or, with no seed, the estimate itself."""
     shape = count, len(criterion.values)
-    weights = np.ones(shape) if seed is None else np.random.default_rng(seed).exponential(size=shape)
+    weights = (
+        np.ones(shape) if seed is None else np.random.default_rng(seed).exponential(size=shape)
+    )
     means, scales, covariance = criterion.standardise(weights / weights.sum(axis=1, keepdims=True))
     found = minimise(criterion, covariance, smoothing, start)
-    parts = means, scales, found.weights, found.loadings, found.paths, found.explained, found.measured
+    parts = (
+        means,
+        scales,
+        found.weights,
+        found.loadings,
+        found.paths,
+        found.explained,
+        found.measured,
+    )
     return np.column_stack(parts), found.converged

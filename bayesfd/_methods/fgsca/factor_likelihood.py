@@ -25,7 +25,9 @@ class Observations:
     """The items' moments, stacked. Rows share a pattern if they do for every item."""
 
     def __init__(self, moments: list[Moments], size: int) -> None:
-        patterns, self.pattern = np.unique([m.pattern for m in moments], axis=1, return_inverse=True)
+        patterns, self.pattern = np.unique(
+            [m.pattern for m in moments], axis=1, return_inverse=True
+        )
         self.pattern = self.pattern.ravel()
         self.gram = np.zeros((len(moments), patterns.shape[1], size, size))
         self.cross = np.zeros((len(moments), len(self.pattern), size))
@@ -67,11 +69,15 @@ class Layout:
 
     def correlation_slopes(self, correlations: Array, sds: Array, chains: Array) -> Array:
         """(arrows, components, components): the derivative of the correlations by each arrow."""
-        half = (correlations * sds[:, None])[self.arrows[0], :, None] * (chains / sds)[self.arrows[1], None]
+        half = (correlations * sds[:, None])[self.arrows[0], :, None] * (chains / sds)[
+            self.arrows[1], None
+        ]
         half -= correlations * np.diagonal(half, axis1=1, axis2=2)[:, None]
         return half + half.mT
 
-    def conditional(self, theta: Array, aux: Array, data: Observations, rows: Array, items: Array) -> tuple[Array, Array, Array]:
+    def conditional(
+        self, theta: Array, aux: Array, data: Observations, rows: Array, items: Array
+    ) -> tuple[Array, Array, Array]:
         """For draws and rows: the log density of the marked items, and the scores' mean and
         covariance given them."""
         coefficients, log_noise = self.coefficients(theta), self.log_noise(aux)[:, items]
@@ -80,15 +86,26 @@ class Layout:
         gram, membership = data.gram[items][:, patterns], self.membership[items]
         forms = np.einsum("sika,ipkl,silb->sipab", coefficients, gram, coefficients, optimize=True)
         pulls = data.cross[items][:, rows] @ coefficients
-        squares = (data.squares[items][:, rows] - 2 * pulls[..., 0] + forms[:, :, pattern, 0, 0]) * precision
+        squares = (
+            data.squares[items][:, rows] - 2 * pulls[..., 0] + forms[:, :, pattern, 0, 0]
+        ) * precision
         pull = ((pulls[..., 1] - forms[:, :, pattern, 0, 1]) * precision).mT @ membership
-        correlations, sharpness = self.structure(theta)[0], (forms[..., 1, 1] * precision).mT @ membership
-        inverse = np.linalg.inv(correlations)[:, None] + sharpness[..., None] * np.eye(membership.shape[1])
+        correlations, sharpness = (
+            self.structure(theta)[0],
+            (forms[..., 1, 1] * precision).mT @ membership,
+        )
+        inverse = np.linalg.inv(correlations)[:, None] + sharpness[..., None] * np.eye(
+            membership.shape[1]
+        )
         log_det = np.linalg.slogdet(inverse)[1] + np.linalg.slogdet(correlations)[1][:, None]
         covariance = np.linalg.inv(inverse)[:, pattern]
         mean = (covariance @ pull[..., None])[..., 0]
         density = ((mean * pull).sum(axis=2) - squares.sum(axis=1) - log_det[:, pattern]) / 2
-        return density - (log_noise + np.log(2 * np.pi) / 2) @ data.counts[items][:, rows], mean, covariance
+        return (
+            density - (log_noise + np.log(2 * np.pi) / 2) @ data.counts[items][:, rows],
+            mean,
+            covariance,
+        )
 
 
 class FactorLikelihood(Likelihood):
@@ -103,7 +120,11 @@ class FactorLikelihood(Likelihood):
         data = self.data
         self._sizes = np.bincount(data.pattern, weights, data.gram.shape[1])
         self._weights, self._cross = weights, data.cross * weights[:, None]
-        self._sums, self._squares, self._counts = self._cross.sum(axis=1), data.squares @ weights, data.counts @ weights
+        self._sums, self._squares, self._counts = (
+            self._cross.sum(axis=1),
+            data.squares @ weights,
+            data.counts @ weights,
+        )
 
     def without(self, rows: Array) -> Likelihood:
         other = super().without(rows)
@@ -118,42 +139,85 @@ class FactorLikelihood(Likelihood):
         return np.array([np.bincount(self.data.pattern, row, len(self._sizes)) for row in values])
 
     def evaluate(self, theta: Array, aux: Array) -> tuple[float, Array, Array]:
-        layout, data, sizes, membership = self.layout, self.data, self._sizes, self.layout.membership
+        layout, data, sizes, membership = (
+            self.layout,
+            self.data,
+            self._sizes,
+            self.layout.membership,
+        )
         coefficients, log_noise = layout.coefficients(theta), layout.log_noise(aux)
         precision, (correlations, sds, chains) = np.exp(-2 * log_noise), layout.structure(theta)
         products = data.gram @ coefficients[:, None]  # (items, patterns, size, mean or loading)
         forms, weighted = coefficients.mT[:, None] @ products, membership.T * precision
-        pull = (self._cross @ coefficients[:, :, 1:])[:, :, 0] - forms[:, data.pattern, 0, 1] * self._weights
+        pull = (self._cross @ coefficients[:, :, 1:])[:, :, 0] - forms[
+            :, data.pattern, 0, 1
+        ] * self._weights
         pull, prior_inverse = weighted @ pull, np.linalg.inv(correlations)
         inverse = prior_inverse + (weighted @ forms[:, :, 1, 1]).T[:, :, None] * self._identity
         covariance = np.linalg.inv(inverse)
-        scores = covariance[0] @ pull if len(sizes) == 1 else np.einsum("ijk,ki->ji", covariance[data.pattern], pull)
+        scores = (
+            covariance[0] @ pull
+            if len(sizes) == 1
+            else np.einsum("ijk,ki->ji", covariance[data.pattern], pull)
+        )
         # By Fisher's identity, the gradient is that of the complete data, averaged over the scores.
         first = membership @ self._by_pattern(scores)
-        second = membership @ (self._by_pattern(scores**2) + np.diagonal(covariance, axis1=1, axis2=2).T * sizes)
-        moments = np.stack([sizes + 0 * first, first, first, second], axis=-1).reshape(*first.shape, 2, 2)
-        targets = np.stack([self._sums, ((membership @ scores)[:, None] @ self._cross)[:, 0]], axis=-1)
+        second = membership @ (
+            self._by_pattern(scores**2) + np.diagonal(covariance, axis1=1, axis2=2).T * sizes
+        )
+        moments = np.stack([sizes + 0 * first, first, first, second], axis=-1).reshape(
+            *first.shape, 2, 2
+        )
+        targets = np.stack(
+            [self._sums, ((membership @ scores)[:, None] @ self._cross)[:, 0]], axis=-1
+        )
         slopes = targets - (products @ moments).sum(axis=1)
         expected = self._squares - ((targets + slopes) * coefficients).sum(axis=(1, 2))
-        marginal = self._squares - 2 * (self._sums * coefficients[:, :, 0]).sum(axis=1) + forms[:, :, 0, 0] @ sizes
+        marginal = (
+            self._squares
+            - 2 * (self._sums * coefficients[:, :, 0]).sum(axis=1)
+            + forms[:, :, 0, 0] @ sizes
+        )
         log_det = sizes @ np.linalg.slogdet(inverse)[1] - 2 * sizes.sum() * np.log(sds).sum()
-        value = ((scores * pull).sum() - precision @ marginal - log_det) / 2 - self._counts @ log_noise
-        spread = scores @ scores.T + (sizes @ covariance.reshape(len(sizes), -1)).reshape(correlations.shape)
-        by_correlations = (prior_inverse @ spread - sizes.sum() * self._identity) @ prior_inverse / 2
-        by_arrows = (layout.correlation_slopes(correlations, sds, chains) * by_correlations).sum(axis=(1, 2))
-        slope = np.concatenate([(slopes * precision[:, None, None]).ravel() @ layout.mapping, by_arrows])
+        value = (
+            (scores * pull).sum() - precision @ marginal - log_det
+        ) / 2 - self._counts @ log_noise
+        spread = scores @ scores.T + (sizes @ covariance.reshape(len(sizes), -1)).reshape(
+            correlations.shape
+        )
+        by_correlations = (
+            (prior_inverse @ spread - sizes.sum() * self._identity) @ prior_inverse / 2
+        )
+        by_arrows = (layout.correlation_slopes(correlations, sds, chains) * by_correlations).sum(
+            axis=(1, 2)
+        )
+        slope = np.concatenate(
+            [(slopes * precision[:, None, None]).ravel() @ layout.mapping, by_arrows]
+        )
         return value, slope, (precision * expected - self._counts)[layout.noisy]
 
     def curvature(self, theta: Array, aux: Array) -> Curvature:
         """The Fisher information of a normal with covariance ΛΦΛ' + noise, summed over patterns."""
         layout, sizes, membership = self.layout, self._sizes, self.layout.membership
-        loadings, precision = layout.coefficients(theta)[:, :, 1], np.exp(-2 * layout.log_noise(aux))
+        loadings, precision = (
+            layout.coefficients(theta)[:, :, 1],
+            np.exp(-2 * layout.log_noise(aux)),
+        )
         correlations, sds, chains = layout.structure(theta)
-        changes, owner = layout.correlation_slopes(correlations, sds, chains), np.repeat(membership.argmax(axis=1), layout.size)
+        changes, owner = (
+            layout.correlation_slopes(correlations, sds, chains),
+            np.repeat(membership.argmax(axis=1), layout.size),
+        )
         width, count = len(owner), len(changes)
         total = np.zeros((2 * width + count,) * 2)
-        means, shapes, arrows = slice(0, 2 * width, 2), slice(1, 2 * width, 2), slice(2 * width, None)
-        for gram, size in zip((self.data.gram * precision[:, None, None, None]).swapaxes(0, 1), sizes):
+        means, shapes, arrows = (
+            slice(0, 2 * width, 2),
+            slice(1, 2 * width, 2),
+            slice(2 * width, None),
+        )
+        for gram, size in zip(
+            (self.data.gram * precision[:, None, None, None]).swapaxes(0, 1), sizes
+        ):
             reach = ((gram @ loadings[:, :, None]) * membership[:, None]).reshape(width, -1)
             sharpness = np.diag(loadings.ravel() @ reach)
             covariance = np.linalg.inv(np.linalg.inv(correlations) + sharpness)
@@ -161,10 +225,14 @@ class FactorLikelihood(Likelihood):
             information = linalg.block_diag(*gram) - sandwich @ reach.T
             total[means, means] += size * information
             mixed = sandwich[:, owner]
-            total[shapes, shapes] += size * (information * (correlations - covariance)[owner][:, owner] + mixed * mixed.T)
+            total[shapes, shapes] += size * (
+                information * (correlations - covariance)[owner][:, owner] + mixed * mixed.T
+            )
             turned = changes @ seen
             total[arrows, arrows] += size * np.einsum("aij,bji->ab", turned, turned) / 2
-            total[arrows, shapes] += size * np.einsum("pi,aip->ap", reach - sandwich @ sharpness, (turned @ correlations)[:, :, owner])
+            total[arrows, shapes] += size * np.einsum(
+                "pi,aip->ap", reach - sandwich @ sharpness, (turned @ correlations)[:, :, owner]
+            )
         total[shapes, arrows] = total[arrows, shapes].T
         mapping = linalg.block_diag(layout.mapping, np.eye(count)) if count else layout.mapping
         return Curvature.full(mapping.T @ total @ mapping)

@@ -19,7 +19,12 @@ from bayesfd._data.reduced_rank import Moments, ReducedRank
 from bayesfd._data.table import Table
 from bayesfd._inference import pymc_model
 from bayesfd._inference.problem import Draws, Problem
-from bayesfd._methods.fgsca.factor_likelihood import LONE_NOISE, FactorLikelihood, Layout, Observations
+from bayesfd._methods.fgsca.factor_likelihood import (
+    LONE_NOISE,
+    FactorLikelihood,
+    Layout,
+    Observations,
+)
 from bayesfd._methods.fgsca.shared import IndicatorSet, PathDescription, Solution
 from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext, Scale
 from bayesfd._terms.options import Options
@@ -47,16 +52,28 @@ class Item:
 
 
 def _column_moments(values: Array) -> Moments:
-    return Moments(np.ones((1, 1, 1)), np.zeros(len(values), int), values[:, None], values**2, np.ones(len(values), int))
+    return Moments(
+        np.ones((1, 1, 1)),
+        np.zeros(len(values), int),
+        values[:, None],
+        values**2,
+        np.ones(len(values), int),
+    )
 
 
 def _curve_moments(each: IndicatorSet, table: Table, level: float, scale: float) -> Moments:
     assert each.basis is not None
     curves = table.curves(each.variables[0])
-    parts = [Moments.of(each.basis, (values - level) / scale, times) for _, values, times in in_blocks(curves)]
+    parts = [
+        Moments.of(each.basis, (values - level) / scale, times)
+        for _, values, times in in_blocks(curves)
+    ]
     shifts = np.cumsum([0, *(len(part.gram) for part in parts)])
     patterns = [part.pattern + shift for part, shift in zip(parts, shifts)]
-    gram, cross, squares, counts = (np.concatenate([getattr(p, name) for p in parts]) for name in ("gram", "cross", "squares", "counts"))
+    gram, cross, squares, counts = (
+        np.concatenate([getattr(p, name) for p in parts])
+        for name in ("gram", "cross", "squares", "counts")
+    )
     return Moments(gram, np.concatenate(patterns), cross, squares, counts)
 
 
@@ -66,7 +83,11 @@ def _residual_autocorrelation(model: ReducedRank, values: Array, times: Array) -
         residual = y[~np.isnan(y)] - model.curves(score[None], t[~np.isnan(y)])[0]
         pairs.append(np.column_stack([residual[:-1], residual[1:]]))
     both = np.vstack(pairs)
-    return float(2 * (both[:, 0] @ both[:, 1]) / (both**2).sum() - 3 / np.sqrt(len(both))) if len(both) else 0.0
+    return (
+        float(2 * (both[:, 0] @ both[:, 1]) / (both**2).sum() - 3 / np.sqrt(len(both)))
+        if len(both)
+        else 0.0
+    )
 
 
 @stored("fgsca_latent")
@@ -77,18 +98,30 @@ class Latent(PathDescription):
         self._check_identified()
         self.items, parts, noise = [], [], []
         for k, (each, own) in enumerate(zip(self.sets, options)):
-            learnt = self._curve_item(k, table, own, choices) if each.basis else self._column_items(k, table, choices)
+            learnt = (
+                self._curve_item(k, table, own, choices)
+                if each.basis
+                else self._column_items(k, table, choices)
+            )
             for item, prior, typical in learnt:
                 self.items.append(item)
                 parts.append(prior)
                 if each.basis or len(each.variables) > 1:
                     # A prior that vanishes at zero keeps an indicator from becoming its component.
                     name = f"sigma[{item.variable}]"
-                    noise.append(Scale(name, choices.choose(name, Prior("Gamma", 2, 2), "sigma"), np.log(typical)))
+                    noise.append(
+                        Scale(
+                            name,
+                            choices.choose(name, Prior("Gamma", 2, 2), "sigma"),
+                            np.log(typical),
+                        )
+                    )
         arrows = GaussianPrior.standard(self._arrows().shape[1])
         context, names = PriorContext(choices), self.model.names
         for column, (i, j) in enumerate(self.model.edges):
-            arrows.mean[column], arrows.fixed[column] = context.normal(f"path[{names[i]}->{names[j]}]", 1, "path")
+            arrows.mean[column], arrows.fixed[column] = context.normal(
+                f"path[{names[i]}->{names[j]}]", 1, "path"
+            )
         self.prior = GaussianPrior.join([*parts, arrows], noise)
 
     def _check_identified(self) -> None:
@@ -100,34 +133,57 @@ class Latent(PathDescription):
                     "needs a path to another component. Add one, or a third indicator."
                 )
 
-    def _column_items(self, k: int, table: Table, choices: PriorChoices) -> list[tuple[Item, GaussianPrior, float]]:
+    def _column_items(
+        self, k: int, table: Table, choices: PriorChoices
+    ) -> list[tuple[Item, GaussianPrior, float]]:
         values, result = self.sets[k].columns(table), []
         standard = (values - values.mean(axis=0)) / values.std(axis=0)
         spread, axes = np.linalg.eigh(standard.T @ standard / len(standard))
         guesses = axes[:, -1] * np.sqrt(spread[-1]) * (0.8 if len(spread) > 1 else 1)
-        for variable, column, z, guess in zip(self.sets[k].variables, values.T, standard.T, guesses):
-            item = Item(variable, k, column.mean(), column.std(), np.ones((1, 1)), np.array([[0], [guess]]), _column_moments(z), 0.0)
+        for variable, column, z, guess in zip(
+            self.sets[k].variables, values.T, standard.T, guesses
+        ):
+            item = Item(
+                variable,
+                k,
+                column.mean(),
+                column.std(),
+                np.ones((1, 1)),
+                np.array([[0], [guess]]),
+                _column_moments(z),
+                0.0,
+            )
             precision = _centred_precision(choices, f"loading[{variable}]")
             result.append((item, GaussianPrior(np.zeros(2), np.array([1, precision])), 0.7))
         return result
 
-    def _curve_item(self, k: int, table: Table, options: Options, choices: PriorChoices) -> list[tuple[Item, GaussianPrior, float]]:
+    def _curve_item(
+        self, k: int, table: Table, options: Options, choices: PriorChoices
+    ) -> list[tuple[Item, GaussianPrior, float]]:
         each = self.sets[k]
         assert each.basis is not None
         if options.derivative:
             raise FormulaError("The latent form models the raw points, so it takes no derivative.")
         curves = table.curves(each.variables[0])
-        values, times = points_of(representative(curves, survey(curves, each.variables[0], table.index)))
+        values, times = points_of(
+            representative(curves, survey(curves, each.variables[0], table.index))
+        )
         rough = ReducedRank.learn(each.basis, 1, values, times)
         design = each.basis(np.linspace(each.basis.lower, each.basis.upper, 4 * each.basis.size))
         # Mirrored rows have mean zero, which leaves the constant in the function.
-        walk = RandomWalk.learn(np.vstack([design, -design]), [margin(options, each.basis)], each.name)
+        walk = RandomWalk.learn(
+            np.vstack([design, -design]), [margin(options, each.basis)], each.name
+        )
         context = PriorContext(choices)
         mean_prior = replace(walk, smoothing={"t": None}).prior(context, f"mean[{each.name}]")
         # The loading's λ is for the curves in their own units.
         prior = walk.prior(context, each.name)
-        prior = replace(prior, penalties=[replace(p, unit=p.unit / rough.scale**2) for p in prior.penalties])
-        mean_prior = replace(mean_prior, penalties=[replace(p, term=None) for p in mean_prior.penalties])
+        prior = replace(
+            prior, penalties=[replace(p, unit=p.unit / rough.scale**2) for p in prior.penalties]
+        )
+        mean_prior = replace(
+            mean_prior, penalties=[replace(p, term=None) for p in mean_prior.penalties]
+        )
         guess = rough.loadings[:, 0] * max(1, 0.3 * np.sqrt(rough.noise / rough.variances[0]))
         item = Item(
             each.variables[0], k, rough.level, rough.scale, walk.mapping, np.array([rough.mean, guess]),
@@ -137,7 +193,11 @@ class Latent(PathDescription):
 
     def _arrows(self) -> Array:
         exogenous = [k for k in range(len(self.sets)) if not self.model.causes(k)]
-        return np.array([*self.model.edges, *itertools.combinations(exogenous, 2)], dtype=int).reshape(-1, 2).T
+        return (
+            np.array([*self.model.edges, *itertools.combinations(exogenous, 2)], dtype=int)
+            .reshape(-1, 2)
+            .T
+        )
 
     def make_problem(self) -> Problem:
         widths = [len(item.mapping) for item in self.items]
@@ -158,7 +218,11 @@ class Latent(PathDescription):
             self._arrows(),
         )
         data = Observations([item.moments for item in self.items], size)
-        return Problem(FactorLikelihood(layout, data, np.log([item.scale for item in self.items])), self.prior, [start])
+        return Problem(
+            FactorLikelihood(layout, data, np.log([item.scale for item in self.items])),
+            self.prior,
+            [start],
+        )
 
     @property
     def _likelihood(self) -> Any:
@@ -191,12 +255,19 @@ class Latent(PathDescription):
         coefficients, sds = layout.coefficients(draws.theta), layout.structure(draws.theta)[1]
         noise = np.exp(2 * layout.log_noise(draws.rho[:, : self.problem.n_aux]))
         causes, effects = layout.arrows[:, : len(self.model.edges)]
-        paths = draws.theta[:, layout.mapping.shape[1] :][:, : len(causes)] * (sds * flips)[:, causes] / (sds * flips)[:, effects]
+        paths = (
+            draws.theta[:, layout.mapping.shape[1] :][:, : len(causes)]
+            * (sds * flips)[:, causes]
+            / (sds * flips)[:, effects]
+        )
         explained = (1 - sds**-2) * np.isin(np.arange(len(self.sets)), effects)
         result = Solution([], [], [], paths, explained, np.zeros(len(flips)))
         for k, each in enumerate(self.sets):
             own = np.flatnonzero(layout.membership[:, k])
-            mean, loading = coefficients[..., 0][:, own], coefficients[..., 1][:, own] * flips[:, k, None, None]
+            mean, loading = (
+                coefficients[..., 0][:, own],
+                coefficients[..., 1][:, own] * flips[:, k, None, None],
+            )
             if each.basis is None:
                 loading = loading[:, :, 0] / np.sqrt(loading[:, :, 0] ** 2 + noise[:, own])
                 weight, shares = loading / (1 - loading**2), loading**2
@@ -204,7 +275,9 @@ class Latent(PathDescription):
                 weight /= np.sqrt(strength * (1 + strength))
             else:
                 item = self.items[own[0]]
-                weight, loading, mean, shares = _curve_solution(item, each.basis, mean[:, 0], loading[:, 0], noise[:, own])
+                weight, loading, mean, shares = _curve_solution(
+                    item, each.basis, mean[:, 0], loading[:, 0], noise[:, own]
+                )
             result.weights.append(weight)
             result.loadings.append(loading)
             result.means.append(mean)
@@ -216,10 +289,23 @@ class Latent(PathDescription):
         result, scales = super().quantities(draws), self.scale_quantities(draws)
         first, second = layout.arrows[:, len(self.model.edges) :]
         if len(first):
-            values = layout.structure(draws.theta)[0][:, first, second] * flips[:, first] * flips[:, second]
-            result.append(Quantity("correlation", values, "pair", [f"{names[i]}, {names[j]}" for i, j in zip(first, second)]))
+            values = (
+                layout.structure(draws.theta)[0][:, first, second]
+                * flips[:, first]
+                * flips[:, second]
+            )
+            result.append(
+                Quantity(
+                    "correlation",
+                    values,
+                    "pair",
+                    [f"{names[i]}, {names[j]}" for i, j in zip(first, second)],
+                )
+            )
         for position, number in enumerate(layout.noisy):
-            scales[position] = replace(scales[position], values=scales[position].values * self.items[number].scale)
+            scales[position] = replace(
+                scales[position], values=scales[position].values * self.items[number].scale
+            )
         return result + scales
 
     def _new_moments(self, item: Item, table: Table) -> Moments:
@@ -230,18 +316,30 @@ class Latent(PathDescription):
         survey(table.curves(item.variable), item.variable, table.index)
         return _curve_moments(each, table, item.level, item.scale)
 
-    def score_draws(self, draws: Draws, table: Table | None, known: list[int]) -> Callable[[slice], Array]:
+    def score_draws(
+        self, draws: Draws, table: Table | None, known: list[int]
+    ) -> Callable[[slice], Array]:
         layout, data, flips = self._likelihood.layout, self._likelihood.data, self._flips(draws)
         used = np.flatnonzero([item.component in known for item in self.items])
         if table is not None:
             absent = _column_moments(np.zeros(len(table)))
-            data = Observations([self._new_moments(i, table) if i.component in known else absent for i in self.items], layout.size)
+            data = Observations(
+                [
+                    self._new_moments(i, table) if i.component in known else absent
+                    for i in self.items
+                ],
+                layout.size,
+            )
         # The same noise for every row, so that a row's scores do not depend on the others.
-        noise = mirrored_noise(np.random.default_rng(1), draws.count, len(self.sets))[:, None, :, None]
+        noise = mirrored_noise(np.random.default_rng(1), draws.count, len(self.sets))[
+            :, None, :, None
+        ]
 
         def at_rows(rows: slice) -> Array:
             chosen = np.arange(len(data.pattern))[rows]
-            _, mean, covariance = layout.conditional(draws.theta, draws.rho[:, : self.problem.n_aux], data, chosen, used)
+            _, mean, covariance = layout.conditional(
+                draws.theta, draws.rho[:, : self.problem.n_aux], data, chosen, used
+            )
             return (mean + (np.linalg.cholesky(covariance) @ noise)[..., 0]) * flips[:, None]
 
         return at_rows
@@ -260,20 +358,38 @@ class Latent(PathDescription):
         ]
 
     def add_to_pymc(self) -> None:
-        (pm, pt), layout, data = pymc_model.libraries(), self._likelihood.layout, self._likelihood.data
+        (pm, pt), layout, data = (
+            pymc_model.libraries(),
+            self._likelihood.layout,
+            self._likelihood.data,
+        )
         theta, scales = pymc_model.prior_variables(self.prior, self.problem.starts[0])
         count, split = len(self.sets), layout.mapping.shape[1]
-        coefficients = pt.dot(layout.mapping, theta[:split]).reshape((len(self.items), layout.size, 2))
-        chains = pt.linalg.inv(pt.set_subtensor(pt.eye(count)[layout.arrows[0], layout.arrows[1]], -theta[split:]))
-        scores = pt.dot(pm.Normal("scores_z", shape=(len(data.pattern), count)), chains / pt.sqrt((chains**2).sum(axis=0)))
+        coefficients = pt.dot(layout.mapping, theta[:split]).reshape(
+            (len(self.items), layout.size, 2)
+        )
+        chains = pt.linalg.inv(
+            pt.set_subtensor(pt.eye(count)[layout.arrows[0], layout.arrows[1]], -theta[split:])
+        )
+        scores = pt.dot(
+            pm.Normal("scores_z", shape=(len(data.pattern), count)),
+            chains / pt.sqrt((chains**2).sum(axis=0)),
+        )
         noise = dict(zip(layout.noisy.tolist(), scales))
         for number, item in enumerate(self.items):
             # The sum of squared residuals of each row's points, from their moments.
-            fitted = coefficients[number, :, 0] + pt.outer(scores[:, item.component], coefficients[number, :, 1])
-            energy = (fitted[:, :, None] * data.gram[number, data.pattern] * fitted[:, None, :]).sum()
+            fitted = coefficients[number, :, 0] + pt.outer(
+                scores[:, item.component], coefficients[number, :, 1]
+            )
+            energy = (
+                fitted[:, :, None] * data.gram[number, data.pattern] * fitted[:, None, :]
+            ).sum()
             squares = data.squares[number].sum() - 2 * (fitted * data.cross[number]).sum() + energy
             sigma = noise.get(number, LONE_NOISE)
-            pm.Potential(pymc_model.plain_name(f"points[{item.variable}]"), -squares / (2 * sigma**2) - data.counts[number].sum() * pt.log(sigma))
+            pm.Potential(
+                pymc_model.plain_name(f"points[{item.variable}]"),
+                -squares / (2 * sigma**2) - data.counts[number].sum() * pt.log(sigma),
+            )
 
 
 def _centred_precision(choices: PriorChoices, name: str) -> float:
@@ -283,11 +399,18 @@ def _centred_precision(choices: PriorChoices, name: str) -> float:
     return precision
 
 
-def _curve_solution(item: Item, basis: Basis, mean: Array, loading: Array, noise: Array) -> tuple[Array, Array, Array, Array]:
+def _curve_solution(
+    item: Item, basis: Basis, mean: Array, loading: Array, noise: Array
+) -> tuple[Array, Array, Array, Array]:
     """Weight, loading and mean in the curves' units, and the share of variance accounted for."""
     mean, loading = mean[:, : basis.size], loading[:, : basis.size]
     energy = ((loading @ basis.gram()) * loading).sum(axis=1, keepdims=True)
     # The best linear predictor of the score from evenly spread points, scaled to unit variance.
     per_point = noise * basis.span / item.moments.counts.mean()
     weight = loading / np.sqrt(energy * (energy + per_point)) / item.scale
-    return weight, loading * item.scale, mean * item.scale + item.level * basis.constant, energy / (energy + noise * basis.span)
+    return (
+        weight,
+        loading * item.scale,
+        mean * item.scale + item.level * basis.constant,
+        energy / (energy + noise * basis.span),
+    )

@@ -68,7 +68,14 @@ class FGSCA(Model):
         curves = [name for name in variables if table.has_curves(name)]
         table = table.complete(missing, [name for name in variables if name not in curves], curves)
         check_enough_rows(table)
-        given = {"k": k, "basis": basis, "order": order, "penalty": penalty, "derivative": derivative, "smoothing": smoothing}
+        given = {
+            "k": k,
+            "basis": basis,
+            "order": order,
+            "penalty": penalty,
+            "derivative": derivative,
+            "smoothing": smoothing,
+        }
         options = [
             Options(
                 {key: per_name(value, name, paths.names, key) for key, value in given.items()},
@@ -81,7 +88,9 @@ class FGSCA(Model):
         model = Latent() if is_latent else Composite()
         model.model, model.specification = paths, paths.text
         model.sets = [
-            IndicatorSet.learn(name, members, table, own, per_name(orient, name, paths.names, "orient"))
+            IndicatorSet.learn(
+                name, members, table, own, per_name(orient, name, paths.names, "orient")
+            )
             for (name, members), own in zip(paths.indicators.items(), options)
         ]
         limits.check_coefficients(5 * sum(len(each.guide) for each in model.sets), "The model")

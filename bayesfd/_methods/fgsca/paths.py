@@ -31,7 +31,9 @@ class PathModel:
             raise FormulaError(f"The specification must be text, not {type(text).__name__}.")
         # One token stream, so that the limit on length applies to the whole.
         pieces = re.findall(r"`[^`]*`|#[^\n]*|[^`#]+|`", text)
-        plain = "".join(p if p[0] == "`" else "" if p[0] == "#" else re.sub(r"[;\r\n]", ",", p) for p in pieces)
+        plain = "".join(
+            p if p[0] == "`" else "" if p[0] == "#" else re.sub(r"[;\r\n]", ",", p) for p in pieces
+        )
         tokens, indicators, arrows, lines = Tokens(plain, "specification"), {}, [], []  # type: ignore[var-annotated]
         while tokens.peek().kind != "end":
             if tokens.accept(","):
@@ -71,7 +73,11 @@ class PathModel:
 
     def order(self) -> list[int]:
         """Causes before their effects."""
-        return list(graphlib.TopologicalSorter({j: self.causes(j) for j in range(len(self.names))}).static_order())
+        return list(
+            graphlib.TopologicalSorter(
+                {j: self.causes(j) for j in range(len(self.names))}
+            ).static_order()
+        )
 
     def matrix(self, paths: Array) -> Array:
         """B, such that scores = scores @ B + disturbances."""
@@ -93,7 +99,9 @@ class PathModel:
 
         def effects(name: str, values: Array, pairs: Any) -> Quantity:
             labels = [f"{names[i]}->{names[j]}" for i, j in pairs]
-            return Quantity(name, np.column_stack([values[:, i, j] for i, j in pairs]), f"{name}_pair", labels)
+            return Quantity(
+                name, np.column_stack([values[:, i, j] for i, j in pairs]), f"{name}_pair", labels
+            )
 
         result = [effects("path", direct, self.edges)]
         if mediated.any():
@@ -103,16 +111,24 @@ class PathModel:
         return [*result, Quantity("R2", explained[:, self.endogenous], "endogenous", labels)]
 
 
-def _checked_edges(indicators: dict[str, list[str]], arrows: list[tuple[str, str]]) -> list[tuple[int, int]]:
+def _checked_edges(
+    indicators: dict[str, list[str]], arrows: list[tuple[str, str]]
+) -> list[tuple[int, int]]:
     names, used = list(indicators), [name for members in indicators.values() for name in members]
     if not 1 <= len(names) <= _MOST_COMPONENTS:
-        raise FormulaError(f"Define from 1 to {_MOST_COMPONENTS} components, as in 'body =~ height + weight'.")
+        raise FormulaError(
+            f"Define from 1 to {_MOST_COMPONENTS} components, as in 'body =~ height + weight'."
+        )
     for component, members in indicators.items():
         for name in members:
             if used.count(name) > 1:
-                raise FormulaError(f"The indicator '{name}' is used twice. It can measure one component.")
+                raise FormulaError(
+                    f"The indicator '{name}' is used twice. It can measure one component."
+                )
             if name in indicators and name != component:
-                raise FormulaError(f"The component '{name}' cannot be an indicator of '{component}'.")
+                raise FormulaError(
+                    f"The component '{name}' cannot be an indicator of '{component}'."
+                )
     for name in (name for arrow in arrows for name in arrow):
         if name not in indicators:
             raise FormulaError(
@@ -123,5 +139,7 @@ def _checked_edges(indicators: dict[str, list[str]], arrows: list[tuple[str, str
     try:
         graphlib.TopologicalSorter(causes).prepare()
     except graphlib.CycleError as error:
-        raise FormulaError(f"The paths form a cycle: {' -> '.join(error.args[1])}. Remove one.") from None
+        raise FormulaError(
+            f"The paths form a cycle: {' -> '.join(error.args[1])}. Remove one."
+        ) from None
     return [(names.index(cause), names.index(effect)) for cause, effect in dict.fromkeys(arrows)]

@@ -34,26 +34,40 @@ class IndicatorSet:
     guide: Array  # at the mode, guide @ loadings > 0
 
     @classmethod
-    def learn(cls, name: str, variables: list[str], table: Table, options: Any, orient: Any) -> IndicatorSet:
+    def learn(
+        cls, name: str, variables: list[str], table: Table, options: Any, orient: Any
+    ) -> IndicatorSet:
         if not isinstance(orient, str | None):
             raise FormulaError(f"orient for '{name}' must name an indicator, not {orient!r}.")
         sign = -1.0 if orient and orient.startswith("-") and orient not in variables else 1.0
-        chosen = one_of((orient or "")[sign < 0 :] or variables[0], variables, f"indicator of '{name}' in orient:")
+        chosen = one_of(
+            (orient or "")[sign < 0 :] or variables[0],
+            variables,
+            f"indicator of '{name}' in orient:",
+        )
         if not any(table.has_curves(variable) for variable in variables):
-            return cls(name, variables, None, np.zeros(0), "", sign * (np.array(variables) == chosen))
+            return cls(
+                name, variables, None, np.zeros(0), "", sign * (np.array(variables) == chosen)
+            )
         if len(variables) > 1:
             for variable in variables:
                 if not table.has_curves(variable):
                     table.column(variable)
-            raise FormulaError(f"'{name}' must be measured by one set of curves or by columns, not both or several.")
+            raise FormulaError(
+                f"'{name}' must be measured by one set of curves or by columns, not both or several."
+            )
         curves = table.curves(chosen)
         basis = options.basis(*curves.domain, 15)
-        return cls(name, variables, basis, working_grid(curves), curves.t_name, sign * basis.integrals())
+        return cls(
+            name, variables, basis, working_grid(curves), curves.t_name, sign * basis.integrals()
+        )
 
     def columns(self, table: Table) -> Array:
         values = np.column_stack([table.numbers(variable) for variable in self.variables])
         if table.training and (constant := np.ptp(values, axis=0) == 0).any():
-            raise DataError(f"The indicator '{self.variables[int(constant.argmax())]}' is constant. Remove it.")
+            raise DataError(
+                f"The indicator '{self.variables[int(constant.argmax())]}' is constant. Remove it."
+            )
         return values
 
     def is_in(self, table: Table) -> bool:
@@ -82,13 +96,20 @@ class PathDescription(Description):
     def solution(self, draws: Draws) -> Solution:
         raise NotImplementedError
 
-    def score_draws(self, draws: Draws, table: Table | None, known: list[int]) -> Callable[[slice], Array]:
+    def score_draws(
+        self, draws: Draws, table: Table | None, known: list[int]
+    ) -> Callable[[slice], Array]:
         """A map from rows to (draws, rows, components) scores, from the `known` sets alone."""
         raise NotImplementedError
 
     def details(self) -> list[tuple[str, str]]:
         return [
-            (s.name, f"curves {s.variables[0]}, {s.basis.size} {s.basis.kind} functions" if s.basis else ", ".join(s.variables))
+            (
+                s.name,
+                f"curves {s.variables[0]}, {s.basis.size} {s.basis.kind} functions"
+                if s.basis
+                else ", ".join(s.variables),
+            )
             for s in self.sets
         ]
 
@@ -102,7 +123,10 @@ class PathDescription(Description):
                 else:
                     result.append(Quantity.detail(f"{kind}_coefficients[{each.name}]", values))
         # A set of curves counts as one variable, by the paper's scaling (32).
-        accounted, count = solution.measured + solution.explained.sum(axis=1), sum(len(s.variables) for s in self.sets)
+        accounted, count = (
+            solution.measured + solution.explained.sum(axis=1),
+            sum(len(s.variables) for s in self.sets),
+        )
         return [
             *result,
             Quantity("FIT", accounted / (count + len(self.sets))),
@@ -114,31 +138,51 @@ class PathDescription(Description):
         for k, each in enumerate(self.sets):
             if each.basis is not None:
                 axis, variable = Axis.of(each.t_name, each.grid), each.variables[0]
-                for kind, values in (("weight", solution.weights), ("loading", solution.loadings), ("mean", solution.means)):
+                for kind, values in (
+                    ("weight", solution.weights),
+                    ("loading", solution.loadings),
+                    ("mean", solution.means),
+                ):
                     result[f"{kind}[{each.name}]"] = Function.spline(
-                        f"{kind} of {variable}", axis, each.basis, values[k], (f"{kind}[{variable}]",), kind != "mean"
+                        f"{kind} of {variable}",
+                        axis,
+                        each.basis,
+                        values[k],
+                        (f"{kind}[{variable}]",),
+                        kind != "mean",
                     )
         return result
 
     def _known(self, table: Table | None) -> list[int]:
         known = [k for k, each in enumerate(self.sets) if table is None or each.is_in(table)]
         if not known:
-            raise DataError(f"The data have none of the indicators {listed(v for s in self.sets for v in s.variables)}.")
+            raise DataError(
+                f"The data have none of the indicators {listed(v for s in self.sets for v in s.variables)}."
+            )
         return known
 
     def scores(self, draws: Draws, table: Table | None) -> Forecast:
         known = self._known(table)
-        scores, names = self.score_draws(draws, table, known), pd.Index(self.model.names, name="component")
-        return Forecast((table or self.rows).index, names[known], lambda rows, *_: scores(rows)[:, :, known])
+        scores, names = (
+            self.score_draws(draws, table, known),
+            pd.Index(self.model.names, name="component"),
+        )
+        return Forecast(
+            (table or self.rows).index, names[known], lambda rows, *_: scores(rows)[:, :, known]
+        )
 
     def forecast(self, draws: Draws, table: Table | None) -> Forecast:
         """Each endogenous component, from the indicators of the components that lead to it."""
         model, known, solution = self.model, self._known(table), self.solution(draws)
         if not model.edges:
-            raise FormulaError("The model has no paths, so nothing to predict. scores() gives the scores.")
+            raise FormulaError(
+                "The model has no paths, so nothing to predict. scores() gives the scores."
+            )
         for k, each in enumerate(self.sets):
             if model.reach[k].any() and k not in known and not model.causes(k):
-                raise DataError(f"Predictions need the indicators of '{each.name}': {listed(each.variables)}.")
+                raise DataError(
+                    f"Predictions need the indicators of '{each.name}': {listed(each.variables)}."
+                )
         upstream = {j: [k for k in known if model.reach[k, j]] for j in model.endogenous}
         sources = {j: self.score_draws(draws, table, upstream[j]) for j in model.endogenous}
         matrix, spare = model.matrix(solution.paths), np.sqrt(np.maximum(1 - solution.explained, 0))
@@ -154,16 +198,28 @@ class PathDescription(Description):
             return scores[:, :, effect]
 
         names = pd.Index(model.names, name="component")[model.endogenous]
-        return Forecast((table or self.rows).index, names, lambda *a: np.stack([one(j, *a) for j in model.endogenous], -1))
+        return Forecast(
+            (table or self.rows).index,
+            names,
+            lambda *a: np.stack([one(j, *a) for j in model.endogenous], -1),
+        )
 
     def null_models(self, name: str, null: str) -> Any:
         raise FormulaError("FGSCA has no test(): read a path's interval in summary().")
 
     def diagram(self) -> Diagram:
         names, observed = self.model.names, {}
-        edges = [Edge(names[i], names[j], f"path[{names[i]}->{names[j]}]") for i, j in self.model.edges]
+        edges = [
+            Edge(names[i], names[j], f"path[{names[i]}->{names[j]}]") for i, j in self.model.edges
+        ]
         for each in self.sets:
             for variable in each.variables:
                 observed[f"indicator {variable}"] = variable + "(t)" * bool(each.basis)
-                edges.append(Edge(f"indicator {variable}", each.name, None if each.basis else f"loading[{variable}]"))
+                edges.append(
+                    Edge(
+                        f"indicator {variable}",
+                        each.name,
+                        None if each.basis else f"loading[{variable}]",
+                    )
+                )
         return Diagram(names, observed, edges, reflective=True)

@@ -51,13 +51,19 @@ class ResponseCurves:
         axes = with_stable_signs(axes[:, :count])
         coordinates = centred @ axes
         leftover = centred - coordinates @ axes.T
-        top = np.linalg.norm(leftover, 2) ** 2 - 2 * (leftover**2).mean() * (np.sqrt(leftover.shape).sum()) ** 2
+        top = (
+            np.linalg.norm(leftover, 2) ** 2
+            - 2 * (leftover**2).mean() * (np.sqrt(leftover.shape).sum()) ** 2
+        )
         self = cls(
             name, preparation.t_name, grid, mean, basis, np.linalg.lstsq(design, axes, rcond=1e-10)[0],
             leftover.std(axis=0) / root, float(top / (centred**2).sum()),
         )  # fmt: skip
         ones = np.ones(len(values))
-        return self, [Response(f"{name} {j}", "gaussian", "identity", y, ones) for j, y in enumerate(coordinates.T, 1)]
+        return self, [
+            Response(f"{name} {j}", "gaussian", "identity", y, ones)
+            for j, y in enumerate(coordinates.T, 1)
+        ]
 
     def function(self, label: str, coordinates: Array) -> Function:
         axis = Axis.of(self.t_name, self.grid)
@@ -86,12 +92,16 @@ class FunctionalResponse(SeveralResponses):
     def functions(self, draws: Draws) -> dict[str, Function]:
         result, curves, loadings = self._weight_functions(draws), self.curves, self._split(draws)[1]
         for k, each in enumerate(self.sets):
-            result[f"loading[{each.name}]"] = curves.function(f"loading of {each.name} on {curves.name}", loadings[:, k])
+            result[f"loading[{each.name}]"] = curves.function(
+                f"loading of {each.name} on {curves.name}", loadings[:, k]
+            )
         own = self._layout.own_coefficients(draws.theta)
         by_coordinate = [self.design.quantities(own[:, j]) for j in range(own.shape[1])]
         for same in zip(*by_coordinate):
             if same[0].name == "beta":
-                for label, effect in zip(same[0].labels, np.stack([q.values for q in same], -1).swapaxes(0, 1)):
+                for label, effect in zip(
+                    same[0].labels, np.stack([q.values for q in same], -1).swapaxes(0, 1)
+                ):
                     result[label] = curves.function(f"effect of {label} on {curves.name}", effect)
         return result
 
@@ -126,4 +136,6 @@ class FunctionalResponse(SeveralResponses):
         return [Finding("basis", True, message, "Raise response_k; each function needs four rows.")]
 
     def diagram(self) -> Diagram:
-        return set_diagram(self.sets, [f"{self.curves.name}(t)"], lambda name, _: f"loading[{name}]")
+        return set_diagram(
+            self.sets, [f"{self.curves.name}(t)"], lambda name, _: f"loading[{name}]"
+        )

@@ -29,12 +29,16 @@ def noise_metric(responses: list[Response], sets: list[Array], own: Array) -> tu
     In those units the data say about as much on every side of a direction, which NUTS needs.
     """
     working, most = working_responses(responses), max(1, len(own) // (4 * len(sets)))
-    rough = np.hstack([own, *(np.linalg.svd(matrix, full_matrices=False)[0][:, :most] for matrix in sets)])
+    rough = np.hstack(
+        [own, *(np.linalg.svd(matrix, full_matrices=False)[0][:, :most] for matrix in sets)]
+    )
     residuals = working - rough @ np.linalg.lstsq(rough, working)[0]
     covariance = residuals.T @ residuals / max(len(own) - rough.shape[1], 1)
     is_normal = np.array([response.is_normal for response in responses])
     covariance *= np.outer(is_normal, is_normal) | np.eye(len(responses), dtype=bool)
-    mixing = np.linalg.cholesky(covariance + np.diag(1e-3 * np.diag(covariance) + 1e-6 * working.var(axis=0)))
+    mixing = np.linalg.cholesky(
+        covariance + np.diag(1e-3 * np.diag(covariance) + 1e-6 * working.var(axis=0))
+    )
     spread = np.linalg.norm(np.linalg.solve(mixing, working.T), 2) / np.sqrt(len(own))
     return mixing, float(spread)
 
@@ -46,12 +50,22 @@ class SharedComponents(WithDirections):
         self, responses: list[Response], mixing: Array, sets: list[Array], own: Array, offset: Array
     ) -> None:
         super().__init__(len(own))
-        self.responses, self.mixing, self.sets, self.own, self.offset = responses, mixing, sets, own, offset
+        self.responses, self.mixing, self.sets, self.own, self.offset = (
+            responses,
+            mixing,
+            sets,
+            own,
+            offset,
+        )
         self.normal = np.flatnonzero([response.is_normal for response in responses])
         self.others = [j for j, response in enumerate(responses) if not response.is_normal]
         self.pairs = np.tril_indices(len(self.normal), -1)
         count, width = len(sets), len(responses)
-        sizes = [m.shape[1] for m in sets] + [free_size(width)] * count + [width * own.shape[1], len(self.pairs[0])]
+        sizes = (
+            [m.shape[1] for m in sets]
+            + [free_size(width)] * count
+            + [width * own.shape[1], len(self.pairs[0])]
+        )
         where = consecutive(sizes)
         self.weights_at = where[:count]
         self.set_directions(where[count:-2])
@@ -64,12 +78,16 @@ class SharedComponents(WithDirections):
 
     def innovations(self, theta: Array) -> Array:
         """The matrix that turns the normal responses' residuals into independent ones."""
-        matrix = np.zeros((*theta.shape[:-1], len(self.normal), len(self.normal))) + np.eye(len(self.normal))
+        matrix = np.zeros((*theta.shape[:-1], len(self.normal), len(self.normal))) + np.eye(
+            len(self.normal)
+        )
         matrix[..., self.pairs[0], self.pairs[1]] = -theta[..., self.regressions_at] * self.ratios
         return matrix
 
     def own_coefficients(self, theta: Array) -> Array:
-        return theta[..., self.own_at].reshape(*theta.shape[:-1], len(self.responses), self.own.shape[1])
+        return theta[..., self.own_at].reshape(
+            *theta.shape[:-1], len(self.responses), self.own.shape[1]
+        )
 
     def shared_part(self, theta: Array, sets: list[Array]) -> Array:
         """(…, responses, rows): what the components add to the predictors."""
@@ -89,7 +107,10 @@ class SharedComponents(WithDirections):
         by_eta, by_aux, slope = np.empty_like(eta), np.empty_like(aux), np.empty_like(theta)
         matrix, log_sigma = self.innovations(theta), aux[self.sigma_at]
         residuals = self.masked(self.y[self.normal] - eta[self.normal])
-        independent, count = matrix @ residuals, self.n_rows if self.keep is None else self.keep.sum()
+        independent, count = (
+            matrix @ residuals,
+            self.n_rows if self.keep is None else self.keep.sum(),
+        )
         pull = independent * np.exp(-2 * log_sigma)[:, None]
         squares = (pull * independent).sum(axis=1)
         value = sum(d.log_factor for d in directions) - squares.sum() / 2 - count * log_sigma.sum()
@@ -100,7 +121,10 @@ class SharedComponents(WithDirections):
             arguments = response.values, response.trials, eta[j], aux[self.aux_at[j]]
             own_pull, own_by_aux = response.family.gradient(*arguments)
             value += self.masked(response.family.kernel(*arguments)).sum()
-            by_eta[j], by_aux[self.aux_at[j]] = self.masked(own_pull), [self.masked(x).sum() for x in own_by_aux]
+            by_eta[j], by_aux[self.aux_at[j]] = (
+                self.masked(own_pull),
+                [self.masked(x).sum() for x in own_by_aux],
+            )
         by_scores, by_units = loadings @ by_eta, scores @ by_eta.T @ self.mixing
         for k, direction in enumerate(directions):
             slope[self.weights_at[k]] = by_scores[k] @ self.sets[k]
@@ -112,7 +136,12 @@ class SharedComponents(WithDirections):
         directions, scores, loadings, eta = self._state(theta)
         total, width, normal = np.zeros((len(theta), len(theta))), len(self.responses), self.normal
         weights = self.masked(
-            np.array([r.family.information(r.trials, e, aux[at]) for r, e, at in zip(self.responses, eta, self.aux_at)])
+            np.array(
+                [
+                    r.family.information(r.trials, e, aux[at])
+                    for r, e, at in zip(self.responses, eta, self.aux_at)
+                ]
+            )
         )
         for rows in blocks(self.n_rows, width * len(theta)):
             jacobian = np.zeros((width, rows.stop - rows.start, len(theta)))

@@ -80,21 +80,36 @@ class GFERA(Model):
         calls, rest = _separate_sets(parsed, table, blocks)
         names = term_names(calls)
         columns = [column for members in blocks.values() for column in members]
-        columns += [t for t in (trials.values() if isinstance(trials, dict) else []) if isinstance(t, str)]
+        columns += [
+            t for t in (trials.values() if isinstance(trials, dict) else []) if isinstance(t, str)
+        ]
         curves = [call.variable for call in calls if call.function == "lf"]
         table, trials = read_formula_rows(rest, table, missing, trials, columns, curves)
         check_enough_rows(table)
-        options = {"k": k, "derivative": derivative, "basis": basis, "order": order, "penalty": penalty, "smoothing": smoothing}
+        options = {
+            "k": k,
+            "derivative": derivative,
+            "basis": basis,
+            "order": order,
+            "penalty": penalty,
+            "smoothing": smoothing,
+        }
         sets, matrices = [], []
         with one_blas_thread():
             for call, name in zip(calls, names):
                 term: Any
                 if call.function == "lf":
-                    given = {key: per_name(value, name, names, key) for key, value in options.items()}
-                    term, matrix = LinearFunctional.learn(replace(call, options=given | call.options), name, table)
+                    given = {
+                        key: per_name(value, name, names, key) for key, value in options.items()
+                    }
+                    term, matrix = LinearFunctional.learn(
+                        replace(call, options=given | call.options), name, table
+                    )
                 else:
                     term, matrix = ScalarBlock.learn(name, blocks[name], table)
-                sets.append(PredictorSet.learn(term, matrix, table, per_name(orient, name, names, "orient")))
+                sets.append(
+                    PredictorSet.learn(term, matrix, table, per_name(orient, name, names, "orient"))
+                )
                 matrices.append(matrix)
             design, inputs = Design.learn(rest, table)
         given = {"family": family, "link": link, "trials": trials, "event": event}
@@ -107,12 +122,18 @@ class GFERA(Model):
                 design, inputs = design.extended(inputs, each.term, matrix)
                 parts.append(each.prior(context, shared_roughness))
             parts += [grouping.prior(context) for grouping in design.groupings]
-            model.prior = GaussianPrior.join(parts, model.response.scales(context), model.response.family.has_dispersion)
+            model.prior = GaussianPrior.join(
+                parts, model.response.scales(context), model.response.family.has_dispersion
+            )
             model.design, model.inputs = design, inputs
         else:
             model.design, model.inputs, model.matrices = design, inputs, matrices
             model.choose_priors(choices, shared_roughness)
-        model.specification, model.rows, model.priors = parsed.text, table.record(), choices.finish()
+        model.specification, model.rows, model.priors = (
+            parsed.text,
+            table.record(),
+            choices.finish(),
+        )
         super().__init__(model, table)
 
 
@@ -122,14 +143,18 @@ def _checked_blocks(blocks: Any) -> dict[str, list[str]]:
         isinstance(members, list | tuple) and members and all(isinstance(m, str) for m in members)
         for members in blocks.values()
     ):
-        raise FormulaError("blocks must list columns by name, as in {'body': ['height', 'weight']}.")
+        raise FormulaError(
+            "blocks must list columns by name, as in {'body': ['height', 'weight']}."
+        )
     columns = [column for members in blocks.values() for column in members]
     if twice := [column for column in columns if columns.count(column) > 1]:
         raise FormulaError(f"'{twice[0]}' is listed twice in blocks. A column belongs to one set.")
     return {name: list(members) for name, members in blocks.items()}
 
 
-def _separate_sets(formula: Formula, table: Table, blocks: dict[str, list[str]]) -> tuple[list[Call], Formula]:
+def _separate_sets(
+    formula: Formula, table: Table, blocks: dict[str, list[str]]
+) -> tuple[list[Call], Formula]:
     """The sets, as calls of "lf" or "block", and the formula without them."""
     sets, ordinary = [], []
     for term in formula.ordinary:
@@ -137,9 +162,13 @@ def _separate_sets(formula: Formula, table: Table, blocks: dict[str, list[str]])
         if not found:
             ordinary.append(term)
         elif term != (Variable(found[0].name),):
-            raise FormulaError(f"The set '{found[0].name}' cannot be transformed or in an interaction.")
+            raise FormulaError(
+                f"The set '{found[0].name}' cannot be transformed or in an interaction."
+            )
         else:
-            sets.append(Call("block" if found[0].name in blocks else "lf", found[0].name, {}, found[0].name))
+            sets.append(
+                Call("block" if found[0].name in blocks else "lf", found[0].name, {}, found[0].name)
+            )
     sets += [call for call in formula.calls if call.function == "lf"]
     for name in blocks:
         one_of(name, [call.variable for call in sets], "block, which the formula does not name:")
@@ -147,7 +176,9 @@ def _separate_sets(formula: Formula, table: Table, blocks: dict[str, list[str]])
         for term in ordinary:
             table.column(term[0].name)  # a misspelt set is the likelier cause
         raise FormulaError("GFERA needs a set: name curves in the formula, or pass blocks=.")
-    return sets, replace(formula, ordinary=ordinary, calls=[c for c in formula.calls if c.function != "lf"])
+    return sets, replace(
+        formula, ordinary=ordinary, calls=[c for c in formula.calls if c.function != "lf"]
+    )
 
 
 def _with_responses(formula: Formula, table: Table, given: dict[str, Any], response_k: int) -> Any:
@@ -155,10 +186,16 @@ def _with_responses(formula: Formula, table: Table, given: dict[str, Any], respo
     names = formula.responses
     model: Any
     if any(table.has_curves(name) for name in names):
-        if len(names) > 1 or given["family"] != "gaussian" or given["link"] not in (None, "identity"):
+        if (
+            len(names) > 1
+            or given["family"] != "gaussian"
+            or given["link"] not in (None, "identity")
+        ):
             raise FormulaError("A functional response must be the only one, and gaussian.")
         if formula.calls or formula.groups or formula.offsets or not formula.intercept:
-            raise FormulaError("Beside the sets, a functional response takes only plain covariates.")
+            raise FormulaError(
+                "Beside the sets, a functional response takes only plain covariates."
+            )
         size = whole_number(response_k, "response_k", 4, _LARGEST_RESPONSE_BASIS)
         model = FunctionalResponse()
         model.curves, model.responses = ResponseCurves.learn(table, names[0], size)
@@ -171,7 +208,9 @@ def _with_responses(formula: Formula, table: Table, given: dict[str, Any], respo
     responses = []
     for name in names:
         own = {key: per_name(value, name, names, key) for key, value in given.items()}
-        responses.append(Response.learn(table, name, **own | {"family": own["family"] or "gaussian"}))
+        responses.append(
+            Response.learn(table, name, **own | {"family": own["family"] or "gaussian"})
+        )
     if len(responses) > 1:
         model = SeveralResponses()
         model.responses = responses

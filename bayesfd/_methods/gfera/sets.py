@@ -45,7 +45,9 @@ class ScalarBlock(Term):
         return self.covariates.design(table)[:, 1:] / self.sds
 
     def prior(self, context: PriorContext) -> GaussianPrior:
-        mean, precision = context.normal(f"linear[{self.name}]", context.width * context.scale, "linear")
+        mean, precision = context.normal(
+            f"linear[{self.name}]", context.width * context.scale, "linear"
+        )
         return GaussianPrior(np.full(self.size, mean), np.full(self.size, precision))
 
     def describe(self) -> str:
@@ -74,7 +76,11 @@ class PredictorSet:
             guide = _level_guide(term, covariance) if is_curves else covariance[0]
         elif isinstance(orient, str):
             guide = table.numbers(orient) @ matrix
-        elif is_curves and isinstance(orient, numbers.Real) and term.basis.lower <= orient <= term.basis.upper:
+        elif (
+            is_curves
+            and isinstance(orient, numbers.Real)
+            and term.basis.lower <= orient <= term.basis.upper
+        ):
             guide = term.basis(np.array(orient)) @ term.walk.mapping
         else:
             raise FormulaError(
@@ -99,7 +105,9 @@ class PredictorSet:
         """
         spread = theta @ self.covariance
         size = np.sqrt(np.maximum((spread * theta).sum(axis=1), 1e-300))
-        size *= signs(spread @ theta[0]) * signs(first_loading if self.guide is None else self.guide @ theta[0])
+        size *= signs(spread @ theta[0]) * signs(
+            first_loading if self.guide is None else self.guide @ theta[0]
+        )
         return theta / size[:, None], size
 
     def quantities(self, weights: Array) -> list[Quantity]:
@@ -112,7 +120,11 @@ class PredictorSet:
         if isinstance(term, ScalarBlock):
             return {}
         label, coefficients = f"weight of {term.preparation.label}", term.walk.coefficients(weights)
-        return {f"weight[{term.name}]": Function.spline(label, term.t_axis(), term.basis, coefficients, (term.name,))}
+        return {
+            f"weight[{term.name}]": Function.spline(
+                label, term.t_axis(), term.basis, coefficients, (term.name,)
+            )
+        }
 
 
 def _level_guide(term: LinearFunctional, covariance: Array) -> Array:
@@ -125,7 +137,9 @@ def _level_guide(term: LinearFunctional, covariance: Array) -> Array:
     return np.exp(-np.linspace(0, 3, 50)) @ term.basis(points) @ term.walk.mapping
 
 
-def score_forecast(sets: list[PredictorSet], weights: list[Array], matrices: list[Array], index: pd.Index) -> Forecast:
+def score_forecast(
+    sets: list[PredictorSet], weights: list[Array], matrices: list[Array], index: pd.Index
+) -> Forecast:
     def block(rows: slice, kind: str, rng: np.random.Generator) -> Array:
         return np.stack([w @ matrix[rows].T for w, matrix in zip(weights, matrices)], axis=-1)
 
@@ -137,8 +151,16 @@ def set_diagram(sets: list[PredictorSet], responses: list[str], loading_row: Any
     observed, edges = {f"response {name}": name for name in responses}, []
     for each in sets:
         is_block = isinstance(each.term, ScalarBlock)
-        for label in each.term.covariates.labels if isinstance(each.term, ScalarBlock) else [f"{each.name}(t)"]:
+        for label in (
+            each.term.covariates.labels
+            if isinstance(each.term, ScalarBlock)
+            else [f"{each.name}(t)"]
+        ):
             observed[f"predictor {label}"] = label
-            edges.append(Edge(f"predictor {label}", each.name, f"weight[{label}]" if is_block else None))
-        edges += [Edge(each.name, f"response {name}", loading_row(each.name, name)) for name in responses]
+            edges.append(
+                Edge(f"predictor {label}", each.name, f"weight[{label}]" if is_block else None)
+            )
+        edges += [
+            Edge(each.name, f"response {name}", loading_row(each.name, name)) for name in responses
+        ]
     return Diagram([each.name for each in sets], observed, edges)

@@ -50,7 +50,9 @@ class SeveralResponses(Description):
         parts.append(GaussianPrior.standard(free_size(len(contexts)) * len(self.sets)))
         parts += [self.design.prior(context) for context in contexts]
         parts.append(GaussianPrior.standard(count * (count - 1) // 2, _REGRESSION_SD))
-        self.prior = GaussianPrior.join(parts, [s for r, c in zip(self.responses, contexts) for s in r.scales(c)])
+        self.prior = GaussianPrior.join(
+            parts, [s for r, c in zip(self.responses, contexts) for s in r.scales(c)]
+        )
         limits.check_coefficients(self.prior.size, "The model")
 
     def details(self) -> list[tuple[str, str]]:
@@ -61,7 +63,9 @@ class SeveralResponses(Description):
 
     def make_problem(self) -> Problem:
         own = self.design.columns(self.inputs, len(self.design.groupings))
-        likelihood = SharedComponents(self.responses, self.mixing, self.matrices, own, self.inputs.offset)
+        likelihood = SharedComponents(
+            self.responses, self.mixing, self.matrices, own, self.inputs.offset
+        )
         return Problem(likelihood, self.prior, likelihood.starts(self.prior.mean))
 
     @property
@@ -75,7 +79,9 @@ class SeveralResponses(Description):
         eta = pt.dot(own, layout.own.T) + layout.offset
         for k, matrix in enumerate(self.matrices):
             direction = pymc_direction(f"direction_{k}", theta, layout.directions_at[k])
-            eta += pt.outer(pt.dot(self.mixing, direction), pt.dot(matrix, theta[layout.weights_at[k]]))
+            eta += pt.outer(
+                pt.dot(self.mixing, direction), pt.dot(matrix, theta[layout.weights_at[k]])
+            )
         regressions, residuals, used = theta[layout.regressions_at] * layout.ratios, [], 0
         for j, response in enumerate(self.responses):
             mean = eta[j]
@@ -87,7 +93,9 @@ class SeveralResponses(Description):
     def _split(self, draws: Draws) -> tuple[list[Array], Array]:
         """Each set's weights, and the (draws, sets, responses) loadings."""
         weights, loadings = [], []
-        for each, at, direction in zip(self.sets, self._layout.weights_at, self._layout.directions_at):
+        for each, at, direction in zip(
+            self.sets, self._layout.weights_at, self._layout.directions_at
+        ):
             unit = unit_vectors(draws.theta[:, direction]) @ self.mixing.T
             own, size = each.split(draws.theta[:, at], unit[0, 0])
             weights.append(own)
@@ -102,11 +110,17 @@ class SeveralResponses(Description):
     def quantities(self, draws: Draws) -> list[Quantity]:
         (weights, loadings), names = self._split(draws), [r.name for r in self.responses]
         labels = [f"{each.name}, {name}" for each in self.sets for name in names]
-        result = [Quantity("loading", loadings.reshape(len(loadings), -1), "component_response", labels)]
+        result = [
+            Quantity("loading", loadings.reshape(len(loadings), -1), "component_response", labels)
+        ]
         own = self._layout.own_coefficients(draws.theta)
         for j, response in enumerate(self.responses):
             if response.link_name == "logit":
-                result.append(Quantity("odds_ratio", np.exp(loadings[:, :, j]), "odds", labels[j :: len(names)]))
+                result.append(
+                    Quantity(
+                        "odds_ratio", np.exp(loadings[:, :, j]), "odds", labels[j :: len(names)]
+                    )
+                )
             result += [_for_response(q, response.name) for q in self.design.quantities(own[:, j])]
         result += [q for each, w in zip(self.sets, weights) for q in each.quantities(w)]
         root, scales = self._residual_root(draws), self.scale_quantities(draws)
@@ -115,7 +129,9 @@ class SeveralResponses(Description):
             scales[position] = replace(scales[position], values=sd)
         later, earlier = self._layout.pairs
         if len(later):
-            correlations = (root[:, later] * root[:, earlier]).sum(axis=2) / (sds[:, later] * sds[:, earlier])
+            correlations = (root[:, later] * root[:, earlier]).sum(axis=2) / (
+                sds[:, later] * sds[:, earlier]
+            )
             normal = [names[j] for j in self._layout.normal]
             pairs = [f"{normal[i]}, {normal[j]}" for i, j in zip(earlier, later)]
             result.append(Quantity("correlation", correlations, "pair", pairs))
@@ -129,7 +145,9 @@ class SeveralResponses(Description):
         result, own = self._weight_functions(draws), self._layout.own_coefficients(draws.theta)
         for j, response in enumerate(self.responses):
             for name, f in self.design.functions(own[:, j]).items():
-                result[f"{name}[{response.name}]"] = replace(f, label=f"{f.label} on {response.name}", aliases=())
+                result[f"{name}[{response.name}]"] = replace(
+                    f, label=f"{f.label} on {response.name}", aliases=()
+                )
         return result
 
     def _read_sets(self, table: Table | None) -> tuple[list[Array], pd.Index]:
@@ -145,13 +163,23 @@ class SeveralResponses(Description):
         def block(rows: slice, kind: str, rng: np.random.Generator) -> Array:
             values = layout.shared_part(draws.theta, [matrix[rows] for matrix in matrices])
             for j, response in enumerate(self.responses):
-                at = [self.prior.position(f"sd[{g.name}][{response.name}]") for g in self.design.groupings]
-                values[:, j] += self.design.predictor(inputs, rows, own[:, j], list(np.exp(draws.rho[:, at].T)))
+                at = [
+                    self.prior.position(f"sd[{g.name}][{response.name}]")
+                    for g in self.design.groupings
+                ]
+                values[:, j] += self.design.predictor(
+                    inputs, rows, own[:, j], list(np.exp(draws.rho[:, at].T))
+                )
                 if not response.is_normal:
-                    trials, aux = trials_for(response, table, kind)[rows], draws.rho[:, layout.aux_at[j]]
+                    trials, aux = (
+                        trials_for(response, table, kind)[rows],
+                        draws.rho[:, layout.aux_at[j]],
+                    )
                     values[:, j] = respond(response, values[:, j], trials, aux, kind, rng)
             if kind == "response":
-                values[1:, layout.normal] += root[1:] @ rng.standard_normal(values[1:, layout.normal].shape)
+                values[1:, layout.normal] += root[1:] @ rng.standard_normal(
+                    values[1:, layout.normal].shape
+                )
             return values.transpose(0, 2, 1)
 
         return Forecast(index, pd.Index([r.name for r in self.responses], name="response"), block)
@@ -174,7 +202,9 @@ class SeveralResponses(Description):
         for each, matrix in zip(self.sets, self.matrices):
             design, inputs = design.extended(inputs, each.term, matrix)
         for response in self.responses:
-            prior = design_prior(design, response, response.context(PriorChoices(None), inputs.offset))
+            prior = design_prior(
+                design, response, response.context(PriorChoices(None), inputs.offset)
+            )
             models += null_model(response, design, inputs, prior, name, null)
         return models
 

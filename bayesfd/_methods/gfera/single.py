@@ -25,7 +25,9 @@ class OneResponse(Regression):
     sets: list[PredictorSet]
 
     def _set_slices(self) -> list[slice]:
-        return self.design.slices()[len(self.design.terms) - len(self.sets) : len(self.design.terms)]
+        return self.design.slices()[
+            len(self.design.terms) - len(self.sets) : len(self.design.terms)
+        ]
 
     def _split(self, draws: Draws) -> list[tuple[Array, Array]]:
         return [each.split(draws.theta[:, at]) for each, at in zip(self.sets, self._set_slices())]
@@ -41,20 +43,26 @@ class OneResponse(Regression):
         result = [*design.quantities(theta), Quantity("loading", loadings, "component", names)]
         if self.response.link_name == "logit":
             result.append(Quantity("odds_ratio", np.exp(loadings), "component", names))
-        result += [q for each, (weights, _) in zip(self.sets, parts) for q in each.quantities(weights)]
+        result += [
+            q for each, (weights, _) in zip(self.sets, parts) for q in each.quantities(weights)
+        ]
         return result + self.scale_quantities(draws)
 
     def functions(self, draws: Draws) -> dict[str, Function]:
         design, theta = self._others(draws)
         pairs = zip(self.sets, self._split(draws))
-        return {k: f for each, (w, _) in pairs for k, f in each.functions(w).items()} | design.functions(theta)
+        return {
+            k: f for each, (w, _) in pairs for k, f in each.functions(w).items()
+        } | design.functions(theta)
 
     def scores(self, draws: Draws, table: Table | None) -> Forecast:
         weights = [w for w, _ in self._split(draws)]
         if table is None:
             matrices = [self.inputs.matrix[:, at] for at in self._set_slices()]
             return score_forecast(self.sets, weights, matrices, self.rows.index)
-        return score_forecast(self.sets, weights, [s.term.design(table) for s in self.sets], table.index)
+        return score_forecast(
+            self.sets, weights, [s.term.design(table) for s in self.sets], table.index
+        )
 
     def tested_rows(self) -> dict[str, str]:
         kinds = ("loading", "odds_ratio") if self.response.link_name == "logit" else ("loading",)

@@ -71,13 +71,21 @@ class IndexModel(Regression):
 
     def make_problem(self) -> Problem:
         linear, at = Glm(self.response, *Glm.parts(self.design, self.inputs)), self.design.slices()
-        layout = Interaction(linear, at[len(self.design.terms) - 1], self.index, self.z, self.covariances)
-        thetas, alphas = spread_directions(self.z.shape[1], _DIRECTIONS // 2), np.eye(self.features.size)[:4]
+        layout = Interaction(
+            linear, at[len(self.design.terms) - 1], self.index, self.z, self.covariances
+        )
+        thetas, alphas = (
+            spread_directions(self.z.shape[1], _DIRECTIONS // 2),
+            np.eye(self.features.size)[:4],
+        )
         starts = []
         for theta in thetas:
             for alpha in alphas:
                 starts.append(self.prior.mean.copy())
-                starts[-1][layout.theta_at], starts[-1][layout.alpha_at] = theta[: len(theta) * (len(theta) > 1)], alpha[: len(alpha) * (len(alpha) > 1)]
+                starts[-1][layout.theta_at], starts[-1][layout.alpha_at] = (
+                    theta[: len(theta) * (len(theta) > 1)],
+                    alpha[: len(alpha) * (len(alpha) > 1)],
+                )
         return Problem(layout, self.prior, starts)
 
     def add_to_pymc(self) -> None:
@@ -88,7 +96,9 @@ class IndexModel(Regression):
         position = (u - basis.lower) * intervals / basis.span
         inside = pt.clip(position, 0, intervals)
         first = pt.minimum(pt.floor(inside), intervals - 1).astype("int64")
-        powers = pt.stack([pt.ones_like(u), *((inside - first) ** n for n in range(1, basis.degree + 1))])
+        powers = pt.stack(
+            [pt.ones_like(u), *((inside - first) ** n for n in range(1, basis.degree + 1))]
+        )
         alive = pt.dot(pieces_of(basis.degree, 0).T, powers)
         alive += pt.dot(pieces_of(basis.degree, 1).T, powers[:-1]) * (position - inside)
         coefficients = pt.dot(self.index.walk.mapping, theta[layout.spline_at])
@@ -118,11 +128,17 @@ class IndexModel(Regression):
         def evaluate(points: list[Array], orders: list[int]) -> Array:
             u = stretch[:, None] * (points[0] - centres[:, None])
             values = self.index.spline(theta[:, layout.spline_at], u, orders[0])
-            return (values - means[:, None] * (orders[0] == 0)) * (height * stretch ** orders[0])[:, None]
+            return (values - means[:, None] * (orders[0] == 0)) * (height * stretch ** orders[0])[
+                :, None
+            ]
 
         typical = direction[0] if draws.kind == "map" else unit_vectors(direction[1:].mean(axis=0))
-        seen = (np.linalg.solve(self.index.whitener.T, self.z.T).T + self.index.covariates.centre) @ typical
-        axis = Axis.of(f"index of {', '.join(self.index.labels)}", np.array([seen.min(), seen.max()]))
+        seen = (
+            np.linalg.solve(self.index.whitener.T, self.z.T).T + self.index.covariates.centre
+        ) @ typical
+        axis = Axis.of(
+            f"index of {', '.join(self.index.labels)}", np.array([seen.min(), seen.max()])
+        )
         link = Function("link S", {"t": axis}, evaluate, aliases=("S",), extends=True)
         return _Constrained(direction, alpha1, alpha2 / height[:, None], shift, link)
 
@@ -138,7 +154,9 @@ class IndexModel(Regression):
             Quantity("theta", parts.theta, "index", self.index.labels),
             *linear,
             *self.scale_quantities(draws),
-            Quantity.detail("link_values", parts.link.evaluate([parts.link.axes["t"].points[5::15]], [0])),
+            Quantity.detail(
+                "link_values", parts.link.evaluate([parts.link.axes["t"].points[5::15]], [0])
+            ),
         ]
 
     def functions(self, draws: Draws) -> dict[str, Function]:
@@ -147,17 +165,27 @@ class IndexModel(Regression):
         if (of_t := self.features.functions_of_t(len(draws.theta))) is not None:
             axis, basis, psi = of_t
             main, interaction = (
-                Function.spline(f"{label} of {name}", axis, basis, (psi @ alpha[:, :, None])[:, :, 0])
-                for label, alpha in (("main effect", parts.alpha1), ("interacting direction", parts.alpha2))
+                Function.spline(
+                    f"{label} of {name}", axis, basis, (psi @ alpha[:, :, None])[:, :, 0]
+                )
+                for label, alpha in (
+                    ("main effect", parts.alpha1),
+                    ("interacting direction", parts.alpha2),
+                )
             )
 
             def evaluate(points: list[Array], orders: list[int]) -> Array:
                 link = parts.link.evaluate(points[:1], orders[:1])[:, :, None]
-                constant, varying = (f.evaluate(points[1:], orders[1:])[:, None] for f in (main, interaction))
+                constant, varying = (
+                    f.evaluate(points[1:], orders[1:])[:, None] for f in (main, interaction)
+                )
                 return constant * (orders[0] == 0) + link * varying
 
             index = parts.link.axes["t"]
-            axes = {"x": replace(index, points=np.linspace(*index.bounds, 40)), "t": Axis.of(axis.label, axis.points, 100)}
+            axes = {
+                "x": replace(index, points=np.linspace(*index.bounds, 40)),
+                "t": Axis.of(axis.label, axis.points, 100),
+            }
             surface = Function(
                 f"coefficient of {name}", axes, evaluate,
                 lambda t: (np.full(len(t), index.bounds[0]), np.full(len(t), index.bounds[1])),
@@ -168,16 +196,30 @@ class IndexModel(Regression):
     def forecast(self, draws: Draws, table: Table | None) -> Forecast:
         layout, inputs, z, covariances = self._layout, self.inputs, self.z, self.covariances
         if table is not None:
-            inputs, z, covariances = self.design.read(table), self.index.read(table), self.features.read(table)[1]
+            inputs, z, covariances = (
+                self.design.read(table),
+                self.index.read(table),
+                self.features.read(table)[1],
+            )
         at_rows, sds = layout.interaction(draws.theta), self.group_sds(draws)
         features = inputs.matrix[:, -self.features.size :]
         # The same noise for every row, so that a row's prediction does not depend on the others.
         shared_noise = mirrored_noise(np.random.default_rng(1), draws.count, 1)
 
         def predictor(rows: slice, kind: str, rng: np.random.Generator) -> Array:
-            eta, variance = at_rows(z[rows], features[rows], None if covariances is None else covariances[rows])
-            noise = rng.standard_normal(eta.shape) * (shared_noise != 0) if kind == "response" else shared_noise
-            return eta + np.sqrt(variance) * noise + self.design.predictor(inputs, rows, draws.theta[:, layout.linear_at], sds)
+            eta, variance = at_rows(
+                z[rows], features[rows], None if covariances is None else covariances[rows]
+            )
+            noise = (
+                rng.standard_normal(eta.shape) * (shared_noise != 0)
+                if kind == "response"
+                else shared_noise
+            )
+            return (
+                eta
+                + np.sqrt(variance) * noise
+                + self.design.predictor(inputs, rows, draws.theta[:, layout.linear_at], sds)
+            )
 
         return self.forecast_from(draws, table, predictor)
 
@@ -190,7 +232,11 @@ class IndexModel(Regression):
         prior = self.prior.restricted(np.arange(self.prior.size) >= layout.linear_at.start)
         walk, blocks = self.index.walk, []
         for direction in spread_directions(self.z.shape[1], _DIRECTIONS):
-            splines = self.index.basis(self.z @ direction) @ walk.mapping * np.sqrt(walk.typical_variances())
+            splines = (
+                self.index.basis(self.z @ direction)
+                @ walk.mapping
+                * np.sqrt(walk.typical_variances())
+            )
             blocks.append(splines - splines.mean(axis=0))
         left, spread, _ = np.linalg.svd(np.hstack(blocks), full_matrices=False)
         kept = (left * spread)[:, spread > 1e-3 * spread[0]][:, :40] / np.sqrt(len(blocks))
@@ -198,8 +244,13 @@ class IndexModel(Regression):
         if name == "link":
             return [NullModel(Problem(layout.linear, prior), columns)] if null == "zero" else []
         if name == self.features.name:  # the features' main effect and their interaction together
-            models = null_model(self.response, self.design, self.inputs, prior, name, "zero") * (null == "zero")
-            return [replace(m, columns=np.hstack([m.columns, columns / np.sqrt(self.features.size)])) for m in models]
+            models = null_model(self.response, self.design, self.inputs, prior, name, "zero") * (
+                null == "zero"
+            )
+            return [
+                replace(m, columns=np.hstack([m.columns, columns / np.sqrt(self.features.size)]))
+                for m in models
+            ]
         return null_model(self.response, self.design, self.inputs, prior, name, null)
 
     def findings(self, draws: Draws) -> list[Finding]:

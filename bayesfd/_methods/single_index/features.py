@@ -48,7 +48,10 @@ class Features(Term):
 
     def prior(self, context: PriorContext) -> GaussianPrior:
         sd = context.width * context.scale
-        pairs = [context.normal(f"alpha1[{label}]", sd / own, "alpha1") for label, own in zip(self.labels, self.sds)]
+        pairs = [
+            context.normal(f"alpha1[{label}]", sd / own, "alpha1")
+            for label, own in zip(self.labels, self.sds)
+        ]
         mean, precision = np.array(pairs).T
         return GaussianPrior(mean * self.sds, precision / self.sds**2)
 
@@ -74,14 +77,18 @@ class ColumnFeatures(Features):
     def learn(cls, table: Table, columns: list[str]) -> ColumnFeatures:
         values = np.column_stack([table.numbers(column) for column in columns])
         if (constant := np.ptp(values, axis=0) == 0).any():
-            raise DataError(f"The feature '{columns[int(constant.argmax())]}' is constant. Remove it.")
+            raise DataError(
+                f"The feature '{columns[int(constant.argmax())]}' is constant. Remove it."
+            )
         return cls("features", values.std(axis=0), columns, values.mean(axis=0))
 
     def describe(self) -> str:
         return "the centred columns " + ", ".join(self.columns)
 
     def read(self, table: Table) -> tuple[Array, None]:
-        return (np.column_stack([table.numbers(c) for c in self.columns]) - self.centre) / self.sds, None
+        return (
+            np.column_stack([table.numbers(c) for c in self.columns]) - self.centre
+        ) / self.sds, None
 
 
 @stored("basis_features")
@@ -95,12 +102,24 @@ class BasisFeatures(Features):
     @classmethod
     def learn(cls, table: Table, variable: str, kind: str, count: Any) -> BasisFeatures:
         fewest = 4 if kind == "bspline" else 1
-        count = whole_number(5 if count is None else count, f"n_components of a {kind} basis", fewest, limits.BASIS_SIZE)
+        count = whole_number(
+            5 if count is None else count,
+            f"n_components of a {kind} basis",
+            fewest,
+            limits.BASIS_SIZE,
+        )
         preparation = Preparation.learn(table, variable)[0]
         basis = Basis(kind, preparation.grid[0], preparation.grid[-1], count)
         # The symmetric root keeps each function as near its B-spline as can be.
         values, vectors = np.linalg.eigh(basis.gram())
-        self = cls(variable, np.ones(count), preparation, basis, vectors / np.sqrt(values) @ vectors.T, np.zeros(count))
+        self = cls(
+            variable,
+            np.ones(count),
+            preparation,
+            basis,
+            vectors / np.sqrt(values) @ vectors.T,
+            np.zeros(count),
+        )
         raw = self.read(table)[0]
         sds = raw.std(axis=0)
         return replace(self, sds=np.maximum(sds, 1e-4 * sds.max()), centre=raw.mean(axis=0))
@@ -115,7 +134,11 @@ class BasisFeatures(Features):
         return (raw - self.centre) / self.sds, None
 
     def functions_of_t(self, count: int) -> tuple[Axis, Basis, Array]:
-        return Axis.of(self.preparation.t_name, self.preparation.grid), self.basis, self.orthonormal[None]
+        return (
+            Axis.of(self.preparation.t_name, self.preparation.grid),
+            self.basis,
+            self.orthonormal[None],
+        )
 
 
 @stored("component_features")
@@ -134,10 +157,15 @@ class ComponentFeatures(Features):
     eigenfunctions: Array  # (replicates, basis size, features)
 
     @classmethod
-    def learn(cls, table: Table, variable: str, count: Any, plug_in: bool, groups: Array | None) -> ComponentFeatures:
+    def learn(
+        cls, table: Table, variable: str, count: Any, plug_in: bool, groups: Array | None
+    ) -> ComponentFeatures:
         scores = CurveScores.learn(table, variable, count)
         model, count = scores.components.model, scores.components.count
-        regressions, functions = [np.vstack([np.zeros(count), np.diag(1 / scores.sds)])], [scores.eigenfunctions]
+        regressions, functions = (
+            [np.vstack([np.zeros(count), np.diag(1 / scores.sds)])],
+            [scores.eigenfunctions],
+        )
         if not plug_in:
             curves = table.curves(variable)
             surveyed = survey(curves, variable)
@@ -151,7 +179,9 @@ class ComponentFeatures(Features):
                 other = model.refined(moments, weights / weights.mean(), tolerance=1e-3)
                 theirs = (other.condition(moments)[0] * np.sqrt(other.eigenvalues))[:, :count]
                 flips = signs((theirs * ours).sum(axis=0))
-                regressions.append(np.linalg.lstsq(np.column_stack([np.ones(len(ours)), theirs * flips]), ours)[0])
+                regressions.append(
+                    np.linalg.lstsq(np.column_stack([np.ones(len(ours)), theirs * flips]), ours)[0]
+                )
                 functions.append(other.eigenfunctions[:, :count] * flips)
         return cls(variable, scores.sds, scores, np.array(regressions), np.array(functions))
 
@@ -160,7 +190,9 @@ class ComponentFeatures(Features):
         return len(self.regressions) == 1
 
     def describe(self) -> str:
-        return f"{self.size} principal components, " + ("plugged in" if self.is_plug_in else "with their uncertainty")
+        return f"{self.size} principal components, " + (
+            "plugged in" if self.is_plug_in else "with their uncertainty"
+        )
 
     def read(self, table: Table) -> tuple[Array, Array | None]:
         means, covariances = self.scores.read(table)
@@ -169,12 +201,20 @@ class ComponentFeatures(Features):
     def _replicate_of(self, count: int) -> Array:
         if self.is_plug_in:
             return np.zeros(count, dtype=int)
-        return np.append(0, 1 + np.random.default_rng(0).permutation(count - 1) % (len(self.regressions) - 1))
+        return np.append(
+            0, 1 + np.random.default_rng(0).permutation(count - 1) % (len(self.regressions) - 1)
+        )
 
     def expressed(self, coefficients: Array) -> tuple[Array, Array]:
-        both = np.einsum("sij,sj->si", self.regressions[self._replicate_of(len(coefficients))], coefficients)
+        both = np.einsum(
+            "sij,sj->si", self.regressions[self._replicate_of(len(coefficients))], coefficients
+        )
         return both[:, 1:], both[:, 0]
 
     def functions_of_t(self, count: int) -> tuple[Axis, Basis, Array]:
         axis = Axis.of(self.scores.t_name, self.scores.grid)
-        return axis, self.scores.components.model.basis, self.eigenfunctions[self._replicate_of(count)]
+        return (
+            axis,
+            self.scores.components.model.basis,
+            self.eigenfunctions[self._replicate_of(count)],
+        )

@@ -47,20 +47,30 @@ class Index:
         if len(sds) == 1:
             basis, typical = options.basis(z.min(), z.max(), 10), z[:, 0]
         else:
-            basis, typical = options.basis(-min(radius, _REACH), min(radius, _REACH), 10), np.append(z, -z)
-        walk = RandomWalk.learn(basis(typical), [margin(options, basis).without_constant()], "The index")
+            basis, typical = (
+                options.basis(-min(radius, _REACH), min(radius, _REACH), 10),
+                np.append(z, -z),
+            )
+        walk = RandomWalk.learn(
+            basis(typical), [margin(options, basis).without_constant()], "The index"
+        )
         return cls(covariates, whitener, radius, basis, replace(walk, centre=0 * walk.centre)), z
 
     @property
     def labels(self) -> list[str]:
         """A variable with two levels goes by its name alone."""
         names = [self.covariates.variables[column[0][0]].name for column in self.covariates.columns]
-        return [name if names.count(name) == 1 else label for name, label in zip(names, self.covariates.labels)]
+        return [
+            name if names.count(name) == 1 else label
+            for name, label in zip(names, self.covariates.labels)
+        ]
 
     def read(self, table: Table) -> Array:
         z = (self.covariates.raw(table) - self.covariates.centre) @ self.whitener
         if (outside := np.sqrt((z**2).sum(axis=1)) > self.radius * (1 + 1e-9)).any():
-            table.note(f"The index leaves the range seen in training in rows {listed(table.index[outside])}: extrapolated.")
+            table.note(
+                f"The index leaves the range seen in training in rows {listed(table.index[outside])}: extrapolated."
+            )
         return z
 
     def spline(self, theta: Array, u: Array, derivative: int = 0) -> Array:
@@ -68,4 +78,6 @@ class Index:
         first, values = self.basis.local(u.ravel(), derivative)
         coefficients = self.walk.coefficients(theta).ravel()
         first += np.repeat(np.arange(len(theta)) * self.basis.size, u.shape[1])
-        return sum(coefficients[first + shift] * alive for shift, alive in enumerate(values)).reshape(u.shape)
+        return sum(
+            coefficients[first + shift] * alive for shift, alive in enumerate(values)
+        ).reshape(u.shape)

@@ -37,10 +37,15 @@ class _State:
 class Interaction(WithDirections):
     """theta is: S's coefficients, θ's direction, α2's direction, then the linear model's."""
 
-    def __init__(self, linear: Glm, features_at: slice, index: Index, z: Array, covariances: Array | None) -> None:
+    def __init__(
+        self, linear: Glm, features_at: slice, index: Index, z: Array, covariances: Array | None
+    ) -> None:
         super().__init__(linear.n_rows)
         self.linear, self.index, self.z, self.covariances = linear, index, z, covariances
-        self.response, self.features = linear.response, np.ascontiguousarray(linear.matrix[:, features_at])
+        self.response, self.features = (
+            linear.response,
+            np.ascontiguousarray(linear.matrix[:, features_at]),
+        )
         sizes = index.walk.size, free_size(z.shape[1]), free_size(self.features.shape[1])
         self.spline_at, self.theta_at, self.alpha_at = consecutive(sizes)
         self.set_directions([self.theta_at, self.alpha_at])
@@ -55,7 +60,9 @@ class Interaction(WithDirections):
     def _state(self, theta: Array) -> _State:
         along, alpha = self.directions(theta)
         first, alive, slopes = self.index.basis.local_with_slopes(self.z @ along.unit)
-        near = self.index.walk.coefficients(theta[self.spline_at])[first + np.arange(len(alive))[:, None]]
+        near = self.index.walk.coefficients(theta[self.spline_at])[
+            first + np.arange(len(alive))[:, None]
+        ]
         link = (near * alive).sum(axis=0)
         link -= link.sum() / len(link)
         feature = self.features @ alpha.unit
@@ -65,14 +72,27 @@ class Interaction(WithDirections):
             effect = theta[self.main_at] + link[:, None] * alpha.unit
             pulled = np.einsum("ijk,ik->ij", self.covariances, effect)
             variance = np.einsum("ij,ij->i", pulled, effect) + 1e-300
-        return _State(along, alpha, first, alive, link, (near * slopes).sum(axis=0), feature, eta, pulled, variance)
+        return _State(
+            along,
+            alpha,
+            first,
+            alive,
+            link,
+            (near * slopes).sum(axis=0),
+            feature,
+            eta,
+            pulled,
+            variance,
+        )
 
     def _quadrature(self, eta: Array, variance: Array, aux: Any, rows: Any) -> tuple[Array, Array]:
         """Nodes, as distances from eta, and their log weights, along a new first axis."""
         family, y, n = self.response.family, self.response.values[rows], self.response.trials[rows]
         shrink = 1 / (1 + variance * family.information(n, eta, aux))
         sd, shape = np.sqrt(variance), (-1,) + (1,) * eta.ndim
-        standard = sd * shrink * family.gradient(y, n, eta, aux)[0] + np.sqrt(shrink) * self._nodes.reshape(shape)
+        standard = sd * shrink * family.gradient(y, n, eta, aux)[0] + np.sqrt(
+            shrink
+        ) * self._nodes.reshape(shape)
         return sd * standard, self._log_weights.reshape(shape) + (np.log(shrink) - standard**2) / 2
 
     def _row_terms(self, state: _State, aux: Array) -> list[Array]:
@@ -101,10 +121,15 @@ class Interaction(WithDirections):
         if state.pulled is not None:
             by_effect = state.pulled * (2 * by_variance)[:, None]
             slope[self.main_at] += 2 * by_variance @ state.pulled
-            by_link, by_alpha = by_link + by_effect @ state.alpha_direction.unit, by_alpha + state.link @ by_effect
+            by_link, by_alpha = (
+                by_link + by_effect @ state.alpha_direction.unit,
+                by_alpha + state.link @ by_effect,
+            )
         by_link -= by_link.sum() / len(by_link)
         columns = (state.first + np.arange(len(state.alive))[:, None]).ravel()
-        by_coefficient = np.bincount(columns, (state.alive * by_link).ravel(), self.index.basis.size)
+        by_coefficient = np.bincount(
+            columns, (state.alive * by_link).ravel(), self.index.basis.size
+        )
         slope[self.spline_at] = by_coefficient @ self.index.walk.mapping
         slope[self.theta_at] = state.theta_direction.gradient((by_link * state.link_slope) @ self.z)
         slope[self.alpha_at] = state.alpha_direction.gradient(by_alpha)
@@ -115,7 +140,10 @@ class Interaction(WithDirections):
         state = self._state(theta)
         along, alpha = state.theta_direction, state.alpha_direction
         of_link = np.hstack(
-            [self.index.basis(self.z @ along.unit) @ self.index.walk.mapping, state.link_slope[:, None] * self.z @ along.jacobian()]
+            [
+                self.index.basis(self.z @ along.unit) @ self.index.walk.mapping,
+                state.link_slope[:, None] * self.z @ along.jacobian(),
+            ]
         )
         jacobian = np.hstack(
             [
@@ -136,9 +164,16 @@ class Interaction(WithDirections):
         """Each draw's mean of the uncentred S over the training rows."""
         units = unit_vectors(theta[:, self.theta_at])
         parts = blocks(len(theta), 20 * self.n_rows)
-        return np.concatenate([self.index.spline(theta[at, self.spline_at], units[at] @ self.z.T).mean(axis=1) for at in parts])
+        return np.concatenate(
+            [
+                self.index.spline(theta[at, self.spline_at], units[at] @ self.z.T).mean(axis=1)
+                for at in parts
+            ]
+        )
 
-    def interaction(self, theta: Array) -> Callable[[Array, Array, Array | None], tuple[Array, Array]]:
+    def interaction(
+        self, theta: Array
+    ) -> Callable[[Array, Array, Array | None], tuple[Array, Array]]:
         """For draws of theta: a map from rows' z, features and covariances to (draws, rows)
         values of the interaction and of the variance of eta."""
         means, alpha = self.link_means(theta), unit_vectors(theta[:, self.alpha_at])
@@ -149,29 +184,49 @@ class Interaction(WithDirections):
             if covariances is None:
                 return link * (alpha @ features.T), np.zeros(link.shape)
             flat = covariances.reshape(len(z), -1).T
-            forms = [(a[:, :, None] * b[:, None]).reshape(len(a), -1) @ flat for a, b in ((main, main), (main, alpha), (alpha, alpha))]
-            return link * (alpha @ features.T), np.maximum(forms[0] + link * (2 * forms[1] + link * forms[2]), 1e-300)
+            forms = [
+                (a[:, :, None] * b[:, None]).reshape(len(a), -1) @ flat
+                for a, b in ((main, main), (main, alpha), (alpha, alpha))
+            ]
+            return link * (alpha @ features.T), np.maximum(
+                forms[0] + link * (2 * forms[1] + link * forms[2]), 1e-300
+            )
 
         return at_rows
 
     def pointwise(self, theta: Array, aux: Array, rows: Array) -> Array:
-        at_rows, result, columns = self.interaction(theta), np.empty((len(theta), len(rows))), aux.T[:, :, None]
+        at_rows, result, columns = (
+            self.interaction(theta),
+            np.empty((len(theta), len(rows))),
+            aux.T[:, :, None],
+        )
         for at in blocks(len(rows), 10 * len(theta)):
             own = rows[at]
-            eta, variance = at_rows(self.z[own], self.features[own], None if self.covariances is None else self.covariances[own])
+            eta, variance = at_rows(
+                self.z[own],
+                self.features[own],
+                None if self.covariances is None else self.covariances[own],
+            )
             eta += self.linear.predictor(theta[:, self.linear_at], own)
             if self.covariances is None:
                 result[:, at] = self.response.log_density(eta, columns, own)
             else:
                 offsets, log_weights = self._quadrature(eta, variance, columns, own)
-                result[:, at] = logsumexp(log_weights + self.response.log_density(eta + offsets, columns, own), axis=0)
+                result[:, at] = logsumexp(
+                    log_weights + self.response.log_density(eta + offsets, columns, own), axis=0
+                )
         return result
 
     def aligned(self, theta: Array, reference: Array) -> Array:
         theta, mapping = theta.copy(), self.index.walk.mapping
         if theta[self.alpha_at] @ reference[self.alpha_at] < 0:
-            theta[self.alpha_at], theta[self.spline_at] = -theta[self.alpha_at], -theta[self.spline_at]
+            theta[self.alpha_at], theta[self.spline_at] = (
+                -theta[self.alpha_at],
+                -theta[self.spline_at],
+            )
         if theta[self.theta_at] @ reference[self.theta_at] < 0:
             theta[self.theta_at] = -theta[self.theta_at]
-            theta[self.spline_at] = np.linalg.lstsq(mapping, (mapping @ theta[self.spline_at])[::-1])[0]
+            theta[self.spline_at] = np.linalg.lstsq(
+                mapping, (mapping @ theta[self.spline_at])[::-1]
+            )[0]
         return theta

@@ -15,7 +15,12 @@ from bayesfd._methods.direction import free_size
 from bayesfd._methods.model import Model
 from bayesfd._methods.regression import only_response, read_formula_rows
 from bayesfd._methods.single_index.description import IndexModel
-from bayesfd._methods.single_index.features import BasisFeatures, ColumnFeatures, ComponentFeatures, Features
+from bayesfd._methods.single_index.features import (
+    BasisFeatures,
+    ColumnFeatures,
+    ComponentFeatures,
+    Features,
+)
 from bayesfd._methods.single_index.index import Index
 from bayesfd._posterior.loo import leave_out
 from bayesfd._posterior.posterior import Posterior
@@ -82,40 +87,69 @@ class SingleIndex(Model):
         one_of(features, ("fpca", "fourier", "bspline"), "kind of features")
         columns = [] if isinstance(curves, str) else _names(curves, "curves")
         if columns and (n_components is not None or features != "fpca"):
-            raise FormulaError("Plain columns are the features: leave out n_components and features.")
+            raise FormulaError(
+                "Plain columns are the features: leave out n_components and features."
+            )
         variable = curves if isinstance(curves, str) else ""
         table, trials = read_formula_rows(
-            parsed, as_table(data, True), missing, trials, names + columns, [] if columns else [variable]
+            parsed,
+            as_table(data, True),
+            missing,
+            trials,
+            names + columns,
+            [] if columns else [variable],
         )
         response = Response.learn(table, only_response(parsed), family, link, trials, event)
-        options = Options({"k": k, "order": order, "penalty": penalty, "smoothing": smoothing}, BASIS_OPTIONS, "the link S")
+        options = Options(
+            {"k": k, "order": order, "penalty": penalty, "smoothing": smoothing},
+            BASIS_OPTIONS,
+            "the link S",
+        )
 
         def describe(count: Any, plugged_in: bool) -> IndexModel:
             term: Features
             if columns:
                 term = ColumnFeatures.learn(table, columns)
             elif features == "fpca":
-                term = ComponentFeatures.learn(table, variable, count, plugged_in, inputs.codes[-1] if inputs.codes else None)
+                term = ComponentFeatures.learn(
+                    table, variable, count, plugged_in, inputs.codes[-1] if inputs.codes else None
+                )
             else:
                 term = BasisFeatures.learn(table, variable, features, count)
             model, choices = IndexModel(), PriorChoices(priors)
             matrix, model.covariances = term.read(table)
-            model.response, model.index, model.z, model.loo_by_components = response, spline, z, None
+            model.response, model.index, model.z, model.loo_by_components = (
+                response,
+                spline,
+                z,
+                None,
+            )
             model.design, model.inputs = design.extended(inputs, term, matrix)
             context = response.context(choices, inputs.offset)
             directions = GaussianPrior.standard(free_size(z.shape[1]) + free_size(term.size))
             parts = [spline.walk.prior(context, "link"), directions, model.design.prior(context)]
-            model.prior = GaussianPrior.join(parts, response.scales(context), response.family.has_dispersion)
-            model.specification, model.rows, model.priors = parsed.text, table.record(), choices.finish()
+            model.prior = GaussianPrior.join(
+                parts, response.scales(context), response.family.has_dispersion
+            )
+            model.specification, model.rows, model.priors = (
+                parsed.text,
+                table.record(),
+                choices.finish(),
+            )
             return model
 
         with one_blas_thread():
-            (design, inputs), (spline, z) = Design.learn(parsed, table), Index.learn(table, names, options)
+            (design, inputs), (spline, z) = (
+                Design.learn(parsed, table),
+                Index.learn(table, names, options),
+            )
             scored = None
             if n_components == "loo":
                 counts = range(4 if features == "bspline" else 1, _MOST_BY_LOO + 1)
                 if features == "fpca":  # as far as the curves vary beyond their noise
-                    counts = counts[: len(CurveScores.learn(table, variable, 1).components.model.eigenvalues)]
+                    counts = counts[
+                        : len(CurveScores.learn(table, variable, 1).components.model.eigenvalues)
+                    ]
                 n_components, scored = _count_by_loo(lambda count: describe(count, True), counts)
             model = describe(n_components, plug_in)
         model.loo_by_components = scored
@@ -137,7 +171,11 @@ class SingleIndex(Model):
 
 def _names(given: Any, option: str) -> list[str]:
     names = [given] if isinstance(given, str) else given
-    if not isinstance(names, list | tuple) or not names or not all(isinstance(n, str) for n in names):
+    if (
+        not isinstance(names, list | tuple)
+        or not names
+        or not all(isinstance(n, str) for n in names)
+    ):
         raise FormulaError(f"{option} must name one or more columns, as in {option}=['z1', 'z2'].")
     if len(set(names)) < len(names):
         raise FormulaError(f"{option} names a column twice.")
@@ -156,6 +194,11 @@ def _count_by_loo(describe: Any, counts: range) -> tuple[int, dict[str, list[flo
             break
     losses = np.array(rows) - rows[best]
     differences, errors = losses.sum(axis=1), losses.std(axis=1) * np.sqrt(losses.shape[1])
-    table = {"n_components": list(counts[: len(rows)]), "elpd": np.sum(rows, axis=1).tolist(), "elpd_diff": differences.tolist(), "dse": errors.tolist()}
+    table = {
+        "n_components": list(counts[: len(rows)]),
+        "elpd": np.sum(rows, axis=1).tolist(),
+        "elpd_diff": differences.tolist(),
+        "dse": errors.tolist(),
+    }
     # Differences below 4 are within what chance gives, however small their standard error.
     return counts[int(np.argmax(-differences <= np.maximum(errors, 4)))], table

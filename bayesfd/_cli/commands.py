@@ -1,0 +1,146 @@
+"""What each command does."""
+
+from __future__ import annotations
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bayesfd._base.errors import DataError, FormulaError
+from bayesfd._cli import sources
+from bayesfd._cli.spec import READ_OPTIONS, read_specification
+from bayesfd._data.table import Table
+from bayesfd._fit import Fit
+from bayesfd._report.spreadsheet import csv_text, write_csv
+from bayesfd._report.text import formatted, how_fitted
+from bayesfd._workflows.compare import compare as compare_fits
+from bayesfd._workflows.load import load
+
+_RESULTS = ("fit.nc", "summary.csv", "bands.csv", "report.html")
+
+
+def _check_free(paths: list[Path], overwrite: bool) -> None:
+    for path in paths:
+        if path.exists() and not overwrite:
+            raise DataError(f"{path} exists. Pass --overwrite to replace it.")
+
+
+def _curve_files(args: Namespace) -> dict[str, str]:
+    if not all("=" in pair for pair in args.curves):
+        raise FormulaError("--curves takes NAME=FILE.")
+    return dict(pair.split("=", 1) for pair in args.curves)
+
+
+def fit(args: Namespace) -> None:
+    spec, out = read_specification(args.spec), None if args.out is None else Path(args.out)
+    if out is not None:
+        if any(folder.exists() and not folder.is_dir() for folder in (out, *out.parents)):
+            raise DataError(f"--out must be a folder, and {out} cannot be one.")
+        _check_free([out / name for name in _RESULTS], args.overwrite)
+    data = sources.read_data(spec.data, spec.folder, args.data, _curve_files(args))
+    table, test = sources.selected(Table(data), spec.data.get("where", {})), None
+    if "test" in spec.data:
+        mask = sources.held_out(spec.data["test"], len(table))
+        table, test = table.take(np.flatnonzero(~mask)), table.take(np.flatnonzero(mask))
+        test.training = False
+    model = spec.method(data=table, **spec.model)  # type: ignore[call-arg]
+    print(model, flush=True)
+    result = model.fit(**spec.fit)
+    result._posterior.long_forms = {
+        name: {key: value for key, value in options.items() if key in ("id", "t", "value")}
+        | {"own_file": "file" in options}
+        for name, options in spec.data.get("curves", {}).items()
+    }
+    print(f"\nFitted by {how_fitted(result._posterior)}\n{formatted(result.summary()).to_string()}")
+    print(f"\n{result.diagnose(loo=False)}", flush=True)
+    if out is not None:
+        out.mkdir(parents=True, exist_ok=True)
+        result.save(out / "fit.nc")
+        write_csv(result.summary(), out / "summary.csv", "parameter")
+        write_csv(_bands(result), out / "bands.csv")
+        result.report(out / "report.html")
+        print(f"\nWrote {', '.join(_RESULTS)} to {out}")
+    if test is not None:
+        _print_held_out_error(result, test)
+
+
+def _print_held_out_error(result: Fit, test: Table) -> None:
+    responses = result._description.scalar_responses()
+    if not responses:
+        raise FormulaError("test in [data] needs a model with a scalar response.")
+    estimates = result.predict(test)["estimate"].to_numpy().reshape(len(test), -1)
+    for response, estimate in zip(responses, estimates.T):
+        error = np.sqrt(np.mean((estimate * response.read_trials(test) - response.read(test)) ** 2))
+        print(f"\nHeld-out RMSE of {response.name}: {error:.4g} ({len(test)} rows)")
+
+
+def _bands(result: Fit) -> pd.DataFrame:
+    columns = [
+        "function",
+        "t",
+        "x",
+        "estimate",
+        "sd",
+        "lower",
+        "upper",
+        "simultaneous_lower",
+        "simultaneous_upper",
+        "supported",
+    ]
+    tables = []
+    for name in result.functions:
+        band, wide = result.band(name), result.band(name, kind="simultaneous")
+        band = band.assign(simultaneous_lower=wide["lower"], simultaneous_upper=wide["upper"])
+        tables.append(band.to_dataframe().reset_index().assign(function=name))
+    return (pd.concat(tables) if tables else pd.DataFrame()).reindex(columns=columns)
+
+
+def predict(args: Namespace) -> None:
+    _check_free([Path(args.out)] if args.out else [], args.overwrite)
+    result, files = load(args.fit), _curve_files(args)
+    long_forms = result._posterior.long_forms
+    # Curves that had their own file are left out unless it is given: the model says if it needs them.
+    curves = {
+        name: layout
+        for name, layout in long_forms.items()
+        if name in files or not layout["own_file"]
+    }
+    source = {"curves": curves} | {
+        key: getattr(args, key) for key in READ_OPTIONS if getattr(args, key, None)
+    }
+    table = Table(sources.read_data(source, Path(), args.new, files), training=False)
+    try:
+        predictions = result.predict(table, args.kind, args.prob)
+    except DataError as error:
+        if absent := [name for name in long_forms if name not in curves]:
+            raise DataError(
+                f"{error} Give long-form curves as --curves {absent[0]}=FILE."
+            ) from None
+        raise
+    name, labels = (
+        "row",
+        pd.RangeIndex(1, len(table) + 1) if isinstance(table.index, pd.RangeIndex) else table.index,
+    )
+    if table.has_column("id"):
+        name, labels = "id", pd.Index(table.column("id"))
+    if args.out:
+        write_csv(predictions.set_axis(labels), args.out, name)
+    else:
+        sys.stdout.write(csv_text(predictions.set_axis(labels), name))
+
+
+def report(args: Namespace) -> None:
+    out = Path(args.out) if args.out else Path(args.fit).with_suffix(".html")
+    _check_free([out], args.overwrite)
+    load(args.fit).report(out)
+    print(f"Wrote {out}")
+
+
+def compare(args: Namespace) -> None:
+    table = compare_fits(
+        {path: load(path) for path in args.fits}, group=args.group, folds=args.folds
+    )
+    print(formatted(table[["rank", "elpd", "se", "elpd_diff", "dse", "p", "weight"]]).to_string())

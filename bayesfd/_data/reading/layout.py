@@ -1,0 +1,231 @@
+"""Finding the table in a file's rows: separator, header, and what surrounds them."""
+
+from __future__ import annotations
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesfd._base.errors import DataError, listed, warn
+
+# (line number, cells)
+Row = tuple[int, list[Any]]
+
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_SNIFFED_ROWS = 200
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_SUMMARY_WORDS = ("total", "totals", "grand total", "sum", "mean", "average")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+
+
+@dataclass(frozen=True)
+class Grid:
+    names: list[str]  # "" for a column of row names
+    columns: list[list[Any]]
+    lines: list[int]
+
+
+def _rows(text: str, separator: str, name: str, strict: bool = True) -> Any:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+    start = 1
+    try:
+        for cells in reader:
+            if (
+                strict
+                and reader.line_num - start > 1
+                and max(cell.count(separator) for cell in cells) > len(cells)
+            ):
+                raise csv.Error("a quotation mark is not closed")
+            yield start, [cell.strip() for cell in cells]
+            start = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise DataError(f"{name}, line {start}: {error}.") from None
+
+
+def split_text(text: str, name: str, separator: str | None) -> tuple[list[Row], str]:
+    """The rows, split by the separator that gives most of them one width."""
+    if "\0" in text:
+        raise DataError(f"{name} is not a table: it holds binary data. Use CSV, Excel or Parquet.")
+    text = text.translate(_INVISIBLE) if any(chr(code) in text for code in _INVISIBLE) else text
+    if hint := re.match(r'"?sep=(.)"?[^\r\n]*', text):  # Excel's first line
+        separator, text = separator or hint[1], text[hint.end() :]
+
+    def evenness(candidate: str) -> float:
+        head = itertools.islice(_rows(text, candidate, name, strict=False), _SNIFFED_ROWS)
+        widths = [
+            len(cells) for _, cells in head if any(cells) and not cells[0].startswith("#")
+        ] or [1]
+        width, count = Counter(widths).most_common(1)[0]
+        # Spaces are also inside names and dates, so they separate only if nothing else does.
+        return (width > 1) * (count / len(widths)) * (0.3 if candidate == " " else 1)
+
+    if separator is None:
+        separator = max(_SEPARATORS, key=evenness)
+        separator = separator if evenness(separator) else ";"
+    if not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
+        raise DataError(f"sep must be one character, not {separator!r}.")
+    return list(_rows(text, separator, name)), separator
+
+
+def _extent(cells: list[Any]) -> int:
+    return next((j + 1 for j in range(len(cells) - 1, -1, -1) if cells[j] != ""), 0)
+
+
+def _filled(cells: list[Any]) -> int:
+    return len(cells) - cells.count("")
+
+
+def _is_number(cell: Any) -> bool:
+    return isinstance(cell, int | float) or bool(isinstance(cell, str) and _NUMBER.fullmatch(cell))
+
+
+def _header_position(rows: list[Row]) -> int:
+    """The first row that is nearly as full as the table, and is no title."""
+    head = [cells for _, cells in rows[:_SNIFFED_ROWS]]
+    width = Counter(map(_filled, head[::-1])).most_common(1)[0][0]
+    for position, (line, cells) in enumerate(rows[: min(len(rows) - 1, 50)]):
+        following_line, following = rows[position + 1]
+        is_short = (
+            _filled(cells) < max(min(width, 2), width - 1, 1) and _filled(cells) < 0.8 * width
+        )
+        is_set_apart = (
+            str(cells[0]).startswith("#") or following_line > line + 1 or _filled(cells) < width
+        )
+        next_is_header = _filled(following) >= width and not any(map(_is_number, following))
+        later = rows[position + 2][1] if position + 2 < len(rows) else []
+        if not is_short and not (is_set_apart and next_is_header and any(map(_is_number, later))):
+            return position
+    return 0
+
+
+def _check_is_header(line: int, cells: list[Any], name: str) -> None:
+    filled = [cell for cell in cells if cell != ""]
+    if all(map(_is_number, filled)):
+        numbers = np.array([float(str(cell).replace(",", ".")) for cell in filled])
+        steps, sorted_steps = np.diff(numbers), np.diff(np.sort(numbers))
+        is_even = len(numbers) > 3 and np.ptp(sorted_steps) < 0.05 * sorted_steps.mean()
+        if len(numbers) < 3 or not ((steps > 0).all() or (steps < 0).all() or is_even):
+            raise DataError(
+                f"{name} seems to have no header: line {line} holds only numbers. Add one, or pass "
+                f"header=False, or header={line} if these are the names."
+            )
+
+
+def find_grid(rows: list[Row], name: str, header: int | bool | None) -> Grid:
+    rows = [row for row in rows if _filled(row[1])]
+    if not rows:
+        raise DataError(f"{name} is empty.")
+    if header is False:
+        names, body = [f"x{j + 1}" for j in range(max(_extent(cells) for _, cells in rows))], rows
+    else:
+        position = (
+            _header_position(rows)
+            if header is None
+            else next((j for j, row in enumerate(rows) if row[0] == header), None)
+        )
+        if position is None:
+            raise DataError(f"{name} has no header on line {header!r}. Lines count from 1.")
+        (line, cells), body = rows[position], rows[position + 1 :]
+        if header is None:
+            _check_is_header(line, cells, name)
+            if skipped := [
+                number for number, above in rows[:position] if sum(map(_is_number, above)) > 1
+            ]:
+                warn(
+                    f"{name}: lines {listed(skipped)}, above the header on line {line}, were not read."
+                )
+        names = [_header_text(cell) for cell in cells[: _extent(cells)]]
+        body = _without_extras(body, cells, name)
+        if (
+            body
+            and all(len(row) == len(cells) + 1 for _, row in body)
+            and any(_extent(row) > len(cells) for _, row in body)
+        ):
+            _check_row_names(body, name)
+            names = ["", *names]
+    return _columns(names, body, name)
+
+
+def _header_text(cell: Any) -> str:
+    text = " ".join(
+        str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).split()
+    )
+    return "" if text == "Unnamed: 0" else text
+
+
+def _check_row_names(body: list[Row], name: str) -> None:
+    """R's write.table leaves its row names without a header; a stray separator looks the same."""
+    firsts = [cells[0] for _, cells in body]
+    if len(set(firsts)) < len(firsts) or any(
+        _is_number(cell) and not str(cell).isdigit() for cell in firsts
+    ):
+        raise DataError(
+            f"{name}: the rows have one more field than the header has names. Name every column."
+        )
+
+
+def _without_extras(body: list[Row], header: list[Any], name: str) -> list[Row]:
+    """The data rows, without repeated headers, comments and a footer."""
+    extras = {
+        line
+        for line, cells in body
+        if cells == header
+        or (str(cells[0]).startswith("#") and _filled(cells) < _filled(header) / 2)
+    }
+    for position in range(len(body) - 1, 0, -1):
+        line, cells = body[position]
+        is_set_apart = (
+            line > body[position - 1][0] + 1 or len(cells) < len(header) or " " in str(cells[0])
+        )
+        if (
+            _extent(header) > 1
+            and _extent(cells) == 1
+            and not _is_number(cells[0])
+            and is_set_apart
+        ):
+            extras.add(line)
+        elif line not in extras:
+            if (
+                str(cells[0]).casefold().rstrip(":") in _SUMMARY_WORDS
+                and sum(row[0] == cells[0] for _, row in body) == 1
+            ):
+                raise DataError(
+                    f"{name}, line {line}: '{cells[0]}' looks like a summary, not data. Remove that row."
+                )
+            break
+    if extras:
+        warn(
+            f"{name}: lines {listed(sorted(extras))} are notes or repeat the header, and were not read."
+        )
+    return [row for row in body if row[0] not in extras]
+
+
+def _columns(names: list[str], body: list[Row], name: str) -> Grid:
+    if not body:
+        raise DataError(f"{name} has a header but no rows.")
+    width = len(names)
+    for line, cells in body:
+        if len(cells) > width and _extent(cells) > width:
+            raise DataError(
+                f"{name}, line {line}: {_extent(cells)} fields, but the header has {width}. Look for "
+                "a column with no name, or an unquoted separator or decimal comma."
+            )
+    if short := [line for line, cells in body if len(cells) < width]:
+        warn(
+            f"{name}: lines {listed(short)} have fewer fields than the header; the rest count as missing."
+        )
+    columns = [
+        list(column) for column in zip(*((cells + [""] * width)[:width] for _, cells in body))
+    ]
+    kept = [j for j in range(width) if names[j] or _filled(columns[j])]
+    names = [names[j] or ("" if j == kept[0] else f"unnamed {j + 1}") for j in kept]
+    if twice := [text for text, count in Counter(names).items() if count > 1]:
+        raise DataError(f"{name} has more than one column called {listed(twice)}. Rename them.")
+    return Grid(names, [columns[j] for j in kept], [line for line, _ in body])

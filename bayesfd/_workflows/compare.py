@@ -1,0 +1,98 @@
+"""Comparing fits by cross-validation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfd._base import compat
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import DataError, FitWarning, FormulaError, warn
+from bayesfd._fit import Fit
+
+
+def compare(
+    fits: Mapping[str, Fit], *, group: Any = None, folds: Any = None, executor: Any = None
+) -> pd.DataFrame:
+    """ArviZ's comparison table, best first: `rank`, `elpd`, `se`, `elpd_diff`, `dse`, `p`, `weight`.
+
+    It uses each fit's `loo(group)` or, given `folds`, its `kfold(folds, group)`. Fits must be of the
+    same observations, in the same order. The sign of `elpd_diff` follows ArviZ's version.
+    """
+    if (
+        not isinstance(fits, Mapping)
+        or len(fits) < 2
+        or not all(isinstance(f, Fit) for f in fits.values())
+    ):
+        raise FormulaError(
+            "compare takes two or more fits by name, as in {'linear': fit1, 'surface': fit2}."
+        )
+    for fit in fits.values():
+        fit._description.problem  # noqa: B018  (a fit without a likelihood says so here)
+    (first_name, first), *others = fits.items()
+    for name, fit in others:
+        _check_same_observations(f"'{first_name}' and '{name}'", first, fit)
+    for name, fit in fits.items():
+        if fit._problems:
+            warn(
+                f"The fit '{name}' has problems, which its LOO may share: see its diagnose().",
+                FitWarning,
+            )
+    return compat.compare(
+        {
+            name: fit.loo(group, executor=executor)
+            if folds is None
+            else fit.kfold(folds, group, executor=executor)
+            for name, fit in fits.items()
+        }
+    )
+
+
+def _observations(fit: Fit) -> list[Array]:
+    """A binary response is the same whichever of its levels is modelled."""
+    binary = {r.name for r in fit._description.scalar_responses() if r.levels}
+    observed = sorted(fit._description.observed().items())
+    return [np.abs(y - y[0]) if name in binary else y for name, y in observed]
+
+
+def _check_same_observations(which: str, first: Fit, second: Fit) -> None:
+    if len(first.rows) != len(second.rows):
+        raise DataError(
+            f"{which} were fitted to different observations: {len(first.rows)} and "
+            f"{len(second.rows)} rows. Fit both to the same rows."
+        )
+    kinds = [
+        sorted(r.is_discrete for r in fit._description.scalar_responses())
+        for fit in (first, second)
+    ]
+    ours, theirs = _observations(first), _observations(second)
+    same_shape = [y.shape for y in ours] == [y.shape for y in theirs]
+    if (
+        len(kinds[0]) == len(kinds[1])
+        and kinds[0] != kinds[1]
+        and same_shape
+        and max(y.max() for y in ours + theirs) <= 1
+    ):
+        raise DataError(
+            f"{which} cannot be compared: one gives probabilities of a binary response, the other densities."
+        )
+    if not same_shape or not all(
+        np.allclose(a, b, rtol=0, atol=1e-9 * np.abs(a).max()) for a, b in zip(ours, theirs)
+    ):
+        raise DataError(
+            f"{which} were fitted to different observations: their responses differ in value, units "
+            "or order. Fit both to the same rows of the same response."
+        )
+    # Equal responses do not make equal rows where there are few distinct values.
+    few_values = all(len(np.unique(y)) <= 2 for y in ours)
+    renumbered = any(fit.rows.equals(pd.RangeIndex(len(fit.rows))) for fit in (first, second))
+    if few_values and not renumbered and not first.rows.equals(second.rows):
+        raise DataError(
+            f"{which} were fitted to different observations: their rows have different labels."
+        )
+    if kinds[0] != kinds[1]:
+        warn(
+            f"{which} compare probabilities with densities, which is fair only for large counts.",
+            FitWarning,
+        )

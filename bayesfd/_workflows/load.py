@@ -1,0 +1,29 @@
+"""Opening a saved fit."""
+
+from bayesfd._base.files import PathLike
+from bayesfd._fit import Fit
+from bayesfd._methods.fgam import FGAM
+from bayesfd._methods.fgsca.model import FGSCA
+from bayesfd._methods.gfera.model import GFERA
+from bayesfd._methods.model import Model
+from bayesfd._methods.single_index.model import SingleIndex
+from bayesfd._posterior import netcdf
+
+# Importing a method is also what lets its parts be rebuilt from a file.
+METHODS: dict[str, type[Model]] = {
+    "fgam": FGAM,
+    "gfera": GFERA,
+    "single_index": SingleIndex,
+    "fgsca": FGSCA,
+}
+
+
+def load(path: PathLike) -> Fit:
+    """Open a fit that `Fit.save` wrote. The file holds only numbers and text, and can run no code.
+
+    A truncated, foreign or newer file raises `DataError`.
+    """
+    posterior = netcdf.read(path)
+    fit = Fit(Model._around(posterior.description), posterior)
+    fit._warn_if_bad()
+    return fit

@@ -1,0 +1,72 @@
+"""Many fits, on any executor."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any
+
+from bayesfd._base.errors import FitWarning, listed, warn
+from bayesfd._base.parallel import attempt_all, child_seeds, resolve_seed
+from bayesfd._fit import Fit
+
+
+def _fit_one(
+    model: Any, seed: int, then: Callable[[Fit], Any] | None, options: dict[str, Any]
+) -> tuple[Any, bool]:
+    model = model() if callable(model) else model
+    fit = model._fit_quietly(**{"progressbar": False, **options}, random_seed=seed)
+    return fit if then is None else then(fit), bool(fit._problems)
+
+
+def fit_many(
+    models: Mapping[Any, Any] | Iterable[Any],
+    *,
+    executor: Any = None,
+    random_seed: int | None = None,
+    then: Callable[[Fit], Any] | None = None,
+    **fit_options: Any,
+) -> Any:
+    """Fit many models, with the numbers that a serial run with this seed would give.
+
+    Parameters
+    ----------
+    models
+        A dict or list of models, or of functions of no arguments that make one on the worker.
+    executor
+        Any `concurrent.futures` executor or a Dask client. By default the fits run here in turn.
+    then
+        Applied to each fit on the worker, to bring back only what is needed.
+    fit_options
+        Passed to each model's `fit`.
+
+    Returns
+    -------
+    A dict or list, like `models`. Where a fit failed, its entry is the exception, and a warning
+    names it; the rest are kept.
+    """
+    named = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
+    seeds = child_seeds(resolve_seed(random_seed), len(named))
+    jobs = [
+        partial(_fit_one, model, seed, then, fit_options)
+        for model, seed in zip(named.values(), seeds)
+    ]
+    outcomes = dict(zip(named, attempt_all(jobs, executor)))
+    failed = {
+        name: outcome for name, outcome in outcomes.items() if isinstance(outcome, BaseException)
+    }
+    if failed:
+        first = next(iter(failed.values()))
+        warn(
+            f"The fits {listed(failed)} failed, the first with {type(first).__name__}: {first}",
+            FitWarning,
+        )
+    if doubtful := [
+        name for name, outcome in outcomes.items() if name not in failed and outcome[1]
+    ]:
+        warn(
+            f"Do not trust the fits {listed(doubtful)} as they stand: see their diagnose().",
+            FitWarning,
+        )
+    results = {
+        name: outcome if name in failed else outcome[0] for name, outcome in outcomes.items()
+    }
+    return results if isinstance(models, Mapping) else list(results.values())

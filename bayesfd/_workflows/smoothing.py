@@ -1,0 +1,218 @@
+"""Choosing fixed smoothing by cross-validation."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfd._base import limits
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import FitWarning, FormulaError, one_of, warn, whole_number
+from bayesfd._base.parallel import one_blas_thread, resolve_seed, run_all
+from bayesfd._fit import Fit
+from bayesfd._inference.nuts import Settings
+from bayesfd._methods.model import Model
+from bayesfd._posterior import loo
+from bayesfd._posterior.description import Description, Smoothing
+from bayesfd._posterior.posterior import Posterior
+from bayesfd._terms.options import positive
+
+_REFITS = 10
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """Each of `values`, times a key's factor, is a λ for that key."""
+
+    label: str
+    values: list[float]
+    factors: Smoothing
+
+
+@dataclass(frozen=True)
+class SmoothingSelection:
+    """The result of `select_smoothing`.
+
+    Attributes
+    ----------
+    table
+        A row for each point of the grid: its smoothing; `elpd`, or for composite FGSCA the mean
+        prediction `error`; that figure's `se`; and its difference from the best, `diff`, with `dse`.
+    best
+        The chosen smoothing, by term, as the option `smoothing` takes it.
+    fit
+        The fit with that smoothing.
+    """
+
+    table: pd.DataFrame
+    best: dict[str, Any]
+    fit: Fit
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each point's difference from the best, ± its standard error, and return the axes."""
+        from bayesfd._plots.selection import plot_selection
+
+        return plot_selection(self.table, ax)
+
+    def __repr__(self) -> str:
+        return f"Best smoothing: {self.best}\n{self.table.to_string(float_format='{:.4g}'.format)}"
+
+
+def select_smoothing(
+    model: Model,
+    grid: Any = None,
+    *,
+    folds: Any = None,
+    executor: Any = None,
+    random_seed: int | None = None,
+    **fit_options: Any,
+) -> SmoothingSelection:
+    """Cross-validate a grid of fixed smoothing, and fit the best.
+
+    Each point is scored by LOO, from its mode with the approximation corrected for; composite
+    FGSCA, by the paper's prediction error.
+
+    Parameters
+    ----------
+    grid
+        Values of λ: a list, for every term; a pair of lists for two axes (x and t of a surface, or
+        FGSCA's λ and ρ); or a dict of these by term, the other terms' smoothing being learnt. By
+        default, steps of ten around the learnt values.
+    folds
+        A number of folds, to use K-fold instead of leave-one-out.
+    executor
+        Any `concurrent.futures` executor or a Dask client, to share out the grid.
+    random_seed, fit_options
+        Passed to the chosen model's `fit`.
+    """
+    if not isinstance(model, Model):
+        raise FormulaError("select_smoothing takes a model, such as bfd.FGAM(…) or fit.model.")
+    description, seed = model._description, resolve_seed(random_seed)
+    with one_blas_thread():
+        learnt = description.smoothing_at(description.infer(Settings("map", 4, 1)))
+    axes = _axes(grid, learnt)
+    if math.prod(len(axis.values) for axis in axes) > limits.SMOOTHING_GRID:
+        raise FormulaError(f"The grid has more than the limit of {limits.SMOOTHING_GRID:,} points.")
+    cases = list(itertools.product(*(axis.values for axis in axes)))
+    points = [
+        {key: v * factor for axis, v in zip(axes, case) for key, factor in axis.factors.items()}
+        for case in cases
+    ]
+    assignment = np.arange(len(description.rows.index))
+    if folds is not None:
+        assignment = loo.random_folds(whole_number(folds, "folds", 2), assignment, seed)
+    if description.has_likelihood:
+        jobs = [
+            partial(
+                _elpd, description.with_smoothing(p), None if folds is None else assignment, seed
+            )
+            for p in points
+        ]
+        name, scores = "elpd", np.array(run_all(jobs, executor))
+        best = int(np.argmax(scores.sum(axis=1)))
+    else:
+        name, scores = (
+            "error",
+            description.prediction_errors(points, assignment, executor) / len(assignment),
+        )
+        best = int(np.argmin(scores.sum(axis=1)))
+    table = pd.DataFrame(cases, columns=[axis.label for axis in axes])
+    for total, error, values in ((name, "se", scores), ("diff", "dse", scores - scores[best])):
+        table[total], table[error] = (
+            values.sum(axis=1),
+            values.std(axis=1) * np.sqrt(values.shape[1]),
+        )
+    _warn_at_edge(table, axes, best)
+    chosen = Model._around(description.with_smoothing(points[best]), model._labels)
+    fit = chosen.fit(random_seed=seed, **fit_options)
+    return SmoothingSelection(table, {term: fit.smoothing[term] for term, _ in points[best]}, fit)
+
+
+def _elpd(description: Description, assignment: Array | None, seed: int) -> Array:
+    posterior = Posterior(description, description.infer(Settings("map", 4, 1, seed)), seed, {})
+    result = (
+        loo.leave_out(posterior, None, _REFITS)
+        if assignment is None
+        else loo.k_fold(posterior, assignment)
+    )
+    return result["elpd_i"].values
+
+
+def _warn_at_edge(table: pd.DataFrame, axes: list[_Axis], best: int) -> None:
+    """Towards more smoothing a fit levels off; towards less, the best may lie beyond the grid."""
+    for axis in axes:
+        column = table[axis.label]
+        others = table[column > column.min()]
+        if (
+            len(axis.values) > 2
+            and column[best] == column.min()
+            and (others["diff"].abs() > others["dse"]).all()
+        ):
+            warn(
+                f"The best point is at the low end of {axis.label}. Extend the grid there.",
+                FitWarning,
+            )
+
+
+def _axes(grid: Any, learnt: Smoothing) -> list[_Axis]:
+    if not learnt:
+        raise FormulaError("The model has no smooth term, so there is no smoothing to select.")
+    terms = list(dict.fromkeys(term for term, _ in learnt))
+    if grid is None:
+        sides = list(dict.fromkeys(axis for _, axis in learnt))
+        if len(learnt) <= 2:
+            steps = np.arange(-3, 4) if len(learnt) == 1 else np.arange(-2, 3)
+            return [
+                _Axis(_label([key], learnt), list(value * 10.0**steps), {key: 1.0})
+                for key, value in learnt.items()
+            ]
+        groups = [{k: v for k, v in learnt.items() if k[1] == side} for side in sides]
+        return [
+            _Axis(f"multiple[{side}]", list(10.0 ** np.arange(-2, 3)), group)
+            for side, group in zip(sides, groups)
+        ]
+    if not isinstance(grid, Mapping):
+        return _axes_for(list(learnt), grid, learnt)
+    if not grid:
+        raise FormulaError("The grid is empty.")
+    return [
+        axis
+        for term, values in grid.items()
+        for axis in _axes_for(
+            [key for key in learnt if key[0] == one_of(term, terms, "term in grid:")],
+            values,
+            learnt,
+        )
+    ]
+
+
+def _axes_for(keys: list[tuple[str, str]], given: Any, learnt: Smoothing) -> list[_Axis]:
+    sides = list(dict.fromkeys(axis for _, axis in keys))
+    if isinstance(given, str) or not hasattr(given, "__len__") or not len(given):
+        raise FormulaError(
+            f"A grid is a list of positive numbers, or a pair of lists; not {given!r}."
+        )
+    lists = list(given) if np.ndim(next(iter(given))) else [given] * len(sides)
+    if len(lists) != len(sides):
+        raise FormulaError(f"The grid has {len(lists)} lists, for the axes {', '.join(sides)}.")
+    groups = [[key for key in keys if key[1] == side] for side in sides]
+    return [
+        _Axis(
+            _label(group, learnt),
+            sorted({positive(v, "Smoothing in a grid") for v in values}),
+            dict.fromkeys(group, 1.0),
+        )
+        for group, values in zip(groups, lists)
+    ]
+
+
+def _label(keys: list[tuple[str, str]], learnt: Smoothing) -> str:
+    has_two_axes = len({axis for _, axis in learnt}) > 1
+    return f"smoothing[{' + '.join(term for term, _ in keys)}{f', {keys[0][1]}' * has_two_axes}]"
