@@ -333,7 +333,7 @@ class Fit:
             )
 
     def save(self, path: PathLike) -> None:
-        """Write one NetCDF file, for `bfd.load` or ArviZ. An earlier file is replaced only whole."""
+        """Write one NetCDF file, for `bfd.load` or ArviZ. It is written whole or not at all."""
         netcdf.write(self._posterior, path)
 
     def __repr__(self) -> str:

@@ -9,14 +9,24 @@ import bayesfd as bfd
 SIZES = (50, 100, 200, 500)
 # The paper's mean squared errors of (a1, a2), for GFERA and then for two steps.
 PAPER = {
-    "gaussian": [(0.0133, 0.0169, 0.0625, 0.0182), (0.0069, 0.0063, 0.1697, 0.0417), (0.0024, 0.0038, 0.0406, 0.2403), (0.0012, 0.0011, 0.0617, 0.3666)],
-    "bernoulli": [(0.2432, 0.1655, 0.1771, 0.3821), (0.1140, 0.1330, 0.1909, 0.2277), (0.0482, 0.0435, 0.0670, 0.2929), (0.0125, 0.0159, 0.1421, 0.5109)],
-}  # fmt: skip
+    "gaussian": [
+        (0.0133, 0.0169, 0.0625, 0.0182),
+        (0.0069, 0.0063, 0.1697, 0.0417),
+        (0.0024, 0.0038, 0.0406, 0.2403),
+        (0.0012, 0.0011, 0.0617, 0.3666),
+    ],
+    "bernoulli": [
+        (0.2432, 0.1655, 0.1771, 0.3821),
+        (0.1140, 0.1330, 0.1909, 0.2277),
+        (0.0482, 0.0435, 0.0670, 0.2929),
+        (0.0125, 0.0159, 0.1421, 0.5109),
+    ],
+}
 NUTS_EVERY = 5
 
 
 def loading_rows(method, fit, truth):
-    """A component's sign is arbitrary, so it is matched to the true scores', as any comparison must."""
+    """A component's sign is arbitrary, so it is matched to that of the true scores."""
     summary, scores = fit.summary(), fit.scores()["estimate"]
     for number, (name, value) in enumerate(truth["loadings"].items(), 1):
         sign, row = np.sign(scores[name] @ truth["scores"][name]), summary.loc[f"loading[{name}]"]

@@ -32,6 +32,6 @@ def mirrored_noise(rng: np.random.Generator, count: int, size: int) -> Array:
     return values
 
 
-def signs(values: Array) -> Array:
+def signs(values: Array | float) -> Array:
     """±1, with +1 for zero."""
     return np.where(values < 0, -1.0, 1.0)

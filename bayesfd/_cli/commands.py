@@ -102,7 +102,7 @@ def predict(args: Namespace) -> None:
     _check_free([Path(args.out)] if args.out else [], args.overwrite)
     result, files = load(args.fit), _curve_files(args)
     long_forms = result._posterior.long_forms
-    # Curves that had their own file are left out unless it is given: the model says if it needs them.
+    # Curves from a file of their own are left out unless it is given; the model may need none.
     curves = {
         name: layout
         for name, layout in long_forms.items()

@@ -28,9 +28,8 @@ def locate(name: str, folder: Path) -> Path:
         raise FormulaError(
             f"The path {name!r} has a control character. Write it with / or in 'single quotes'."
         )
-    roots = [folder, *filter(None, [os.environ.get("BAYESFD_DATA")])]
-    for root in roots:
-        if (path := Path(root) / Path(name.replace("\\", "/")).expanduser()).is_file():
+    for root in (folder, Path(os.environ.get("BAYESFD_DATA", folder))):
+        if (path := root / Path(name.replace("\\", "/")).expanduser()).is_file():
             return path
     raise DataError(
         f"No file {name} beside the specification. Set BAYESFD_DATA to its folder, or pass --data."

@@ -105,5 +105,6 @@ def _check(table: dict[str, Any], kinds: dict[str, Any], where: str) -> None:
         if not isinstance(value, kinds[key]):
             allowed = kinds[key] if isinstance(kinds[key], tuple) else (kinds[key],)
             raise FormulaError(
-                f"'{key}' in {where} must be {' or '.join(_TYPE_NAMES[k] for k in allowed)}, not {value!r}."
+                f"'{key}' in {where} must be {' or '.join(_TYPE_NAMES[k] for k in allowed)}, "
+                f"not {value!r}."
             )

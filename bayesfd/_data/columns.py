@@ -126,7 +126,8 @@ def mixed_units_note(values: Array, name: str) -> str | None:
     small, large = np.median(positive[:cut]), np.median(positive[cut:])
     return (
         f"'{name}' looks like two units mixed: {len(low)} values lie near {small:.3g} and "
-        f"{len(high)} near {large:.3g}, {large / small:.0f} times as large. Convert them to one unit."
+        f"{len(high)} near {large:.3g}, {large / small:.0f} times as large. Convert them "
+        "to one unit."
     )
 
 

@@ -132,7 +132,8 @@ class Curves:
             curves.ids, curves.t_name = None, t_name
             return curves
         if not hasattr(fd, "data_matrix"):
-            fd = fd.to_grid(np.linspace(*fd.domain_range[0], max(101, 5 * fd.n_basis)))
+            lower, upper = fd.domain_range[0]
+            fd = fd.to_grid(np.linspace(lower, upper, max(101, 5 * fd.n_basis)))
         return cls(fd.data_matrix[..., 0], fd.grid_points[0], t_name=t_name)
 
     @property
@@ -340,7 +341,7 @@ def _frame_numbers(frame: pd.DataFrame) -> Array:
 
 def _checked_values(values: Any) -> Any:
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     if not hasattr(values, "dask"):
         try:
             values = np.asarray(values)

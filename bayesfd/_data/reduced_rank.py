@@ -32,7 +32,8 @@ class Moments:
 
     @classmethod
     def of(cls, basis: Basis, values: Array, times: Array) -> Moments:
-        grams, pattern = [], np.empty(len(values), dtype=np.int64)
+        grams: list[Array] = []
+        pattern = np.empty(len(values), dtype=np.int64)
         cross = np.empty((len(values), basis.size))
         for rows, at, observed in observed_patterns(values, times):
             design = basis(at)

@@ -241,7 +241,8 @@ def _split(data: Any) -> tuple[pd.DataFrame, dict[str, Curves]]:
     if not isinstance(data, Mapping):
         hint = " Read a file with bfd.read_table." if isinstance(data, str | os.PathLike) else ""
         raise DataError(
-            f"Data must be a DataFrame, a dict or an xarray.Dataset, not {type(data).__name__}.{hint}"
+            "Data must be a DataFrame, a dict or an xarray.Dataset, not "
+            f"{type(data).__name__}.{hint}"
         )
     curves, columns = {}, {}
     for name, value in data.items():

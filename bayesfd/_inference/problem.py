@@ -16,7 +16,7 @@ from bayesfd._terms.gaussian_prior import GaussianPrior
 
 
 class Likelihood:
-    """A log-likelihood of coefficients `theta` and log scales `aux`, summed over independent rows."""
+    """A log-likelihood of coefficients `theta` and log scales `aux`, a sum over rows."""
 
     # Whether it is linear regression with normal errors, whose coefficients integrate out.
     is_normal = False

@@ -87,7 +87,11 @@ class Whitened:
                 glm.response.trials,
             )
             slope = np.zeros(len(self._theta))
-            arguments = self._theta, slope, *(np.require(array, float, "CW") for array in data)
+            arguments = (
+                self._theta,
+                slope,
+                *(np.require(array, float, ["C", "W"]) for array in data),
+            )
             return lambda by_rho: (self._kernels.logistic(*arguments), slope)
 
         def evaluate(by_rho: Array) -> tuple[float, Array]:

@@ -108,7 +108,8 @@ def slices(ax: Any, posterior: Posterior, function: Function, at: Any, **options
     for number, value in enumerate(np.atleast_1d(values)):
         data = band(posterior, function, at={fixed: value}, **options)
         if data["estimate"].dims == ("x",) and function.envelope is not None:
-            seen = np.linspace(*np.ravel(function.envelope(np.atleast_1d(data["t"].values))), 60)
+            least, greatest = function.envelope(data["t"].values)
+            seen = np.linspace(least, greatest, 60)
             data = band(posterior, function, at={fixed: value, "x": seen}, **options)
         held = next(name for name in function.axes if name not in data.dims)
         draw_band(ax, data, f"C{number}", f"{data[held].item():.4g}")

@@ -27,7 +27,7 @@ Smoothing = dict[tuple[str, str], float]
 
 @dataclass(frozen=True)
 class Forecast:
-    """`block(rows, kind, rng)` gives (draws, rows, outputs) values of a kind that `predict` takes."""
+    """`block(rows, kind, rng)` gives (draws, rows, outputs) values of a kind of prediction."""
 
     index: pd.Index
     outputs: pd.Index
@@ -43,7 +43,7 @@ class NullModel:
 
 
 class Description:
-    """A model after it has learnt from the training data. Its annotated fields are what is saved."""
+    """A model that has learnt from its training data. Its annotated fields are what is saved."""
 
     method: ClassVar[str]
     specification: str

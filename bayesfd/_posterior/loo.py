@@ -60,7 +60,7 @@ def _refit(problem: Problem, like: Draws, rows: Array, jointly: bool, seed: int)
     )
     if jointly:
         return _mean_density(
-            sum(part.sum(axis=1, keepdims=True) for part in parts), sample.log_weights
+            np.sum([part.sum(axis=1, keepdims=True) for part in parts], axis=0), sample.log_weights
         )
     return np.concatenate([_mean_density(part, sample.log_weights) for part in parts])
 

@@ -16,7 +16,7 @@ from bayesfd._terms.response import Response
 def respond(
     response: Response, eta: Array, trials: Array, aux: Array, kind: str, rng: np.random.Generator
 ) -> Array:
-    """(draws, rows) values of a kind from those of the linear predictor; NaN if there is no mean."""
+    """(draws, rows) values of a kind from the linear predictor's; NaN if there is no mean."""
     if kind == "link":
         return eta
     with np.errstate(all="ignore"):

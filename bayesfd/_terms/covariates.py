@@ -171,7 +171,8 @@ def _levels(variable: Variable, table: Table) -> list[str] | None:
             if len(texts) > max(10, len(column) / 4) and texts.str.contains(r"\d").all():
                 raise DataError(
                     f"'{variable.name}' is text with {len(texts)} different values, such as "
-                    f"{texts.iloc[0]!r}. Convert it to numbers, or write C({variable.name}) for categories."
+                    f"{texts.iloc[0]!r}. Convert it to numbers, or write C({variable.name}) "
+                    "for categories."
                 )
     levels = learn_levels(table, variable.name)
     if len(levels) < 2:

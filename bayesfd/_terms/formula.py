@@ -203,7 +203,7 @@ class _Parser:
         column = tokens.name()
         variable = Variable(column, "C" if name == "factor" else name)
         if name == "I":
-            power = tokens.literal() if tokens.accept("**", "^") else None
+            power: Any = tokens.literal() if tokens.accept("**", "^") else None
             if type(power) not in (int, float):
                 raise FormulaError("I() takes only a power, as in I(x**2). Make a column for more.")
             variable = Variable(column, None, power)

@@ -154,7 +154,8 @@ def _binary_levels(table: Table, name: str, event: Any) -> list[str]:
     levels = learn_levels(table, name)
     if len(levels) != 2:
         raise DataError(
-            f"A binary response needs two values, but '{name}' has {len(levels)}: {listed(levels)}. "
+            f"A binary response needs two values, but '{name}' has {len(levels)}: "
+            f"{listed(levels)}. "
             "For counts out of n, write 'y | trials(n) ~ …' with family='binomial'."
         )
     if event is None:

@@ -15,10 +15,10 @@ from bayesfd._fit import Fit
 def compare(
     fits: Mapping[str, Fit], *, group: Any = None, folds: Any = None, executor: Any = None
 ) -> pd.DataFrame:
-    """ArviZ's comparison table, best first: `rank`, `elpd`, `se`, `elpd_diff`, `dse`, `p`, `weight`.
+    """ArviZ's table, best first: `rank`, `elpd`, `se`, `elpd_diff`, `dse`, `p`, `weight`.
 
-    It uses each fit's `loo(group)` or, given `folds`, its `kfold(folds, group)`. Fits must be of the
-    same observations, in the same order. The sign of `elpd_diff` follows ArviZ's version.
+    It uses each fit's `loo(group)` or, given `folds`, its `kfold(folds, group)`. Fits must be of
+    the same observations, in the same order. The sign of `elpd_diff` follows ArviZ's version.
     """
     if (
         not isinstance(fits, Mapping)
@@ -75,13 +75,15 @@ def _check_same_observations(which: str, first: Fit, second: Fit) -> None:
         and max(y.max() for y in ours + theirs) <= 1
     ):
         raise DataError(
-            f"{which} cannot be compared: one gives probabilities of a binary response, the other densities."
+            f"{which} cannot be compared: one gives probabilities of a binary response, the "
+            "other densities."
         )
     if not same_shape or not all(
         np.allclose(a, b, rtol=0, atol=1e-9 * np.abs(a).max()) for a, b in zip(ours, theirs)
     ):
         raise DataError(
-            f"{which} were fitted to different observations: their responses differ in value, units "
+            f"{which} were fitted to different observations: their responses differ in "
+            "value, units "
             "or order. Fit both to the same rows of the same response."
         )
     # Equal responses do not make equal rows where there are few distinct values.

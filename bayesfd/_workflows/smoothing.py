@@ -44,7 +44,7 @@ class SmoothingSelection:
     ----------
     table
         A row for each point of the grid: its smoothing; `elpd`, or for composite FGSCA the mean
-        prediction `error`; that figure's `se`; and its difference from the best, `diff`, with `dse`.
+        prediction `error`; that figure's `se`; and its `diff` from the best, with `dse`.
     best
         The chosen smoothing, by term, as the option `smoothing` takes it.
     fit

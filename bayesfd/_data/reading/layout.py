@@ -139,7 +139,8 @@ def find_grid(rows: list[Row], name: str, header: int | bool | None) -> Grid:
                 number for number, above in rows[:position] if sum(map(_is_number, above)) > 1
             ]:
                 warn(
-                    f"{name}: lines {listed(skipped)}, above the header on line {line}, were not read."
+                    f"{name}: lines {listed(skipped)}, above the header on line {line}, "
+                    "were not read."
                 )
         names = [_header_text(cell) for cell in cells[: _extent(cells)]]
         body = _without_extras(body, cells, name)
@@ -197,12 +198,14 @@ def _without_extras(body: list[Row], header: list[Any], name: str) -> list[Row]:
                 and sum(row[0] == cells[0] for _, row in body) == 1
             ):
                 raise DataError(
-                    f"{name}, line {line}: '{cells[0]}' looks like a summary, not data. Remove that row."
+                    f"{name}, line {line}: '{cells[0]}' looks like a summary, not data. "
+                    "Remove that row."
                 )
             break
     if extras:
         warn(
-            f"{name}: lines {listed(sorted(extras))} are notes or repeat the header, and were not read."
+            f"{name}: lines {listed(sorted(extras))} are notes or repeat the header, and "
+            "were not read."
         )
     return [row for row in body if row[0] not in extras]
 
@@ -214,12 +217,14 @@ def _columns(names: list[str], body: list[Row], name: str) -> Grid:
     for line, cells in body:
         if len(cells) > width and _extent(cells) > width:
             raise DataError(
-                f"{name}, line {line}: {_extent(cells)} fields, but the header has {width}. Look for "
+                f"{name}, line {line}: {_extent(cells)} fields, but the header has "
+                f"{width}. Look for "
                 "a column with no name, or an unquoted separator or decimal comma."
             )
     if short := [line for line, cells in body if len(cells) < width]:
         warn(
-            f"{name}: lines {listed(short)} have fewer fields than the header; the rest count as missing."
+            f"{name}: lines {listed(short)} have fewer fields than the header; the rest "
+            "count as missing."
         )
     columns = [
         list(column) for column in zip(*((cells + [""] * width)[:width] for _, cells in body))

@@ -130,7 +130,8 @@ def _decimal_mark(
                 lambda text: not _NUMBERS[decimal or "."].fullmatch(text), grid.lines
             )
             raise DataError(
-                f"{name}: '{column.name}' mixes decimal points and commas, as in {cell!r} on line {line}. Use one."
+                f"{name}: '{column.name}' mixes decimal points and commas, as in {cell!r} on line "
+                f"{line}. Use one."
             )
         return None
     if decimal is not None:
@@ -171,7 +172,8 @@ def _as_numbers(column: _Column, mark: str, name: str) -> Any:
         others = values[(values != sentinel) & ~np.isnan(values)]
         if sentinel in values and len(others) and np.abs(others).max() < abs(sentinel) / 5:
             warn(
-                f"{name}: {sentinel} in '{column.name}' may stand for missing. If so, pass na_values=[{sentinel}]."
+                f"{name}: {sentinel} in '{column.name}' may stand for missing. If so, pass "
+                f"na_values=[{sentinel}]."
             )
     exact = np.isfinite(values).all() and (values % 1 == 0).all() and np.abs(values).max() < 2**53
     return values.astype(np.int64) if is_whole and exact else values

@@ -187,7 +187,8 @@ class Composite(PathDescription):
 
     def make_problem(self) -> Problem:
         raise FormulaError(
-            "A composite FGSCA fit has no likelihood, so it has no LOO and cannot be compared by it. "
+            "A composite FGSCA fit has no likelihood, so it has no LOO and cannot be "
+            "compared by it. "
             "Use FIT in summary(), the cross-validated prediction error of select_smoothing(), "
             "or scores='latent'."
         )
@@ -315,7 +316,7 @@ class Composite(PathDescription):
             total += ((standard[:, at] - pt.outer(scores[-1], loadings)) ** 2).sum()
             for amount, values in zip(amounts, (weights, loadings) if penalty is not None else ()):
                 total += amount * pt.dot(values, pt.dot(penalty, values))
-        paths = (
+        paths: Any = (
             pm.Flat("path", shape=len(self.model.edges), initval=optima.paths[best])
             if self.model.edges
             else None
@@ -325,7 +326,7 @@ class Composite(PathDescription):
                 paths[e] * scores[i]
                 for e, (i, effect) in enumerate(self.model.edges)
                 if effect == j
-            )  # type: ignore[index]
+            )
             total += ((scores[j] - fitted) ** 2).sum()
         pm.Potential("criterion", -total / 2)
 

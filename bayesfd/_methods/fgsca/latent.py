@@ -129,7 +129,8 @@ class Latent(PathDescription):
         for k, each in enumerate(self.sets):
             if each.basis is None and len(each.variables) == 2 and k not in linked:
                 raise FormulaError(
-                    f"The latent component '{each.name}' is not identified: with two indicators, it "
+                    f"The latent component '{each.name}' is not identified: with two "
+                    "indicators, it "
                     "needs a path to another component. Add one, or a third indicator."
                 )
 
@@ -186,9 +187,15 @@ class Latent(PathDescription):
         )
         guess = rough.loadings[:, 0] * max(1, 0.3 * np.sqrt(rough.noise / rough.variances[0]))
         item = Item(
-            each.variables[0], k, rough.level, rough.scale, walk.mapping, np.array([rough.mean, guess]),
-            _curve_moments(each, table, rough.level, rough.scale), _residual_autocorrelation(rough, values, times),
-        )  # fmt: skip
+            each.variables[0],
+            k,
+            rough.level,
+            rough.scale,
+            walk.mapping,
+            np.array([rough.mean, guess]),
+            _curve_moments(each, table, rough.level, rough.scale),
+            _residual_autocorrelation(rough, values, times),
+        )
         return [(item, GaussianPrior.join([mean_prior, prior], []), np.sqrt(rough.noise))]
 
     def _arrows(self) -> Array:
@@ -349,8 +356,10 @@ class Latent(PathDescription):
             Finding(
                 "noise",
                 True,
-                f"The curves '{item.variable}' vary in more ways than their one component: neighbouring "
-                f"residuals correlate at about {item.autocorrelation:.2f}, where the model takes them as independent.",
+                f"The curves '{item.variable}' vary in more ways than their one component: "
+                "neighbouring "
+                f"residuals correlate at about {item.autocorrelation:.2f}, where the model takes "
+                "them as independent.",
                 "The loading's bands are too narrow. Use scores='composite'.",
             )
             for item in self.items

@@ -29,7 +29,7 @@ class FGSCA(Model):
     data, missing
         As for FGAM.
     scores
-        "composite": the paper's estimator, in which a component is a weighted sum of its indicators.
+        "composite": the paper's estimator, where a component is a weighted sum of its indicators.
         Its intervals come from the Bayesian bootstrap. "latent": a component is an unobserved
         cause of its indicators, sampled by NUTS; its paths are corrected for measurement error.
     k, basis, order, penalty, derivative

@@ -54,7 +54,8 @@ class IndicatorSet:
                 if not table.has_curves(variable):
                     table.column(variable)
             raise FormulaError(
-                f"'{name}' must be measured by one set of curves or by columns, not both or several."
+                f"'{name}' must be measured by one set of curves or by columns, not "
+                "both or several."
             )
         curves = table.curves(chosen)
         basis = options.basis(*curves.domain, 15)
@@ -157,7 +158,8 @@ class PathDescription(Description):
         known = [k for k, each in enumerate(self.sets) if table is None or each.is_in(table)]
         if not known:
             raise DataError(
-                f"The data have none of the indicators {listed(v for s in self.sets for v in s.variables)}."
+                "The data have none of the indicators "
+                f"{listed(v for s in self.sets for v in s.variables)}."
             )
         return known
 

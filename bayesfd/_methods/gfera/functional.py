@@ -56,9 +56,15 @@ class ResponseCurves:
             - 2 * (leftover**2).mean() * (np.sqrt(leftover.shape).sum()) ** 2
         )
         self = cls(
-            name, preparation.t_name, grid, mean, basis, np.linalg.lstsq(design, axes, rcond=1e-10)[0],
-            leftover.std(axis=0) / root, float(top / (centred**2).sum()),
-        )  # fmt: skip
+            name,
+            preparation.t_name,
+            grid,
+            mean,
+            basis,
+            np.linalg.lstsq(design, axes, rcond=1e-10)[0],
+            leftover.std(axis=0) / root,
+            float(top / (centred**2).sum()),
+        )
         ones = np.ones(len(values))
         return self, [
             Response(f"{name} {j}", "gaussian", "identity", y, ones)
@@ -130,7 +136,8 @@ class FunctionalResponse(SeveralResponses):
         if self.curves.structure_left < _STRUCTURE_LEFT:
             return []
         message = (
-            f"The basis of the response misses a pattern that holds {self.curves.structure_left:.0%} "
+            "The basis of the response misses a pattern that holds "
+            f"{self.curves.structure_left:.0%} "
             "of its variance."
         )
         return [Finding("basis", True, message, "Raise response_k; each function needs four rows.")]

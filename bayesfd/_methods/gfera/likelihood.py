@@ -24,7 +24,7 @@ def working_responses(responses: list[Response]) -> Array:
 
 
 def noise_metric(responses: list[Response], sets: list[Array], own: Array) -> tuple[Array, float]:
-    """A root of the noise covariance left by a rough regression, and the responses' sd in its units.
+    """A root of a rough regression's noise covariance, and the responses' sd in its units.
 
     In those units the data say about as much on every side of a direction, which NUTS needs.
     """
@@ -166,10 +166,11 @@ class SharedComponents(WithDirections):
         eta += self.own_coefficients(theta) @ self.own[rows].T + self.offset[rows]
         y = self.y[self.normal][:, rows]
         eta[:, self.normal] = y - self.innovations(theta) @ (y - eta[:, self.normal])
-        return sum(
+        densities = [
             response.log_density(eta[:, j], aux[:, at].T[:, :, None], rows)
             for j, (response, at) in enumerate(zip(self.responses, self.aux_at))
-        )
+        ]
+        return np.sum(densities, axis=0)
 
     def aligned(self, theta: Array, reference: Array) -> Array:
         theta = theta.copy()

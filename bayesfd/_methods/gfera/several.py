@@ -82,7 +82,8 @@ class SeveralResponses(Description):
             eta += pt.outer(
                 pt.dot(self.mixing, direction), pt.dot(matrix, theta[layout.weights_at[k]])
             )
-        regressions, residuals, used = theta[layout.regressions_at] * layout.ratios, [], 0
+        regressions, used = theta[layout.regressions_at] * layout.ratios, 0
+        residuals: list[Any] = []
         for j, response in enumerate(self.responses):
             mean = eta[j]
             for residual in residuals if response.is_normal else []:

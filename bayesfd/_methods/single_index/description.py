@@ -102,7 +102,7 @@ class IndexModel(Regression):
         alive = pt.dot(pieces_of(basis.degree, 0).T, powers)
         alive += pt.dot(pieces_of(basis.degree, 1).T, powers[:-1]) * (position - inside)
         coefficients = pt.dot(self.index.walk.mapping, theta[layout.spline_at])
-        link = sum(coefficients[first + shift] * alive[shift] for shift in range(basis.degree + 1))
+        link = (coefficients[first + np.arange(basis.degree + 1)[:, None]] * alive).sum(axis=0)
         interaction = pt.outer(link - link.mean(), pymc_direction("alpha2", theta, layout.alpha_at))
         eta = pymc_model.linear_predictor(layout.linear, theta[layout.linear_at])
         eta += (interaction * layout.features).sum(axis=1)
@@ -260,5 +260,5 @@ class IndexModel(Regression):
         # Only a direction that is itself well known can be split in two by the constraint.
         if np.median(agreement) < 0.9 or min((first > 0).mean(), (first < 0).mean()) < 0.025:
             return []
-        message = f"theta[{self.index.labels[0]}] is near zero, so keeping it positive mirrors S in some draws."
+        message = f"theta[{self.index.labels[0]}] is near zero, so S is mirrored in some draws."
         return [Finding("index", True, message, "List first the index variable that matters most.")]

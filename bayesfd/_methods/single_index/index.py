@@ -69,7 +69,8 @@ class Index:
         z = (self.covariates.raw(table) - self.covariates.centre) @ self.whitener
         if (outside := np.sqrt((z**2).sum(axis=1)) > self.radius * (1 + 1e-9)).any():
             table.note(
-                f"The index leaves the range seen in training in rows {listed(table.index[outside])}: extrapolated."
+                "The index leaves the range seen in training in rows "
+                f"{listed(table.index[outside])}: extrapolated."
             )
         return z
 
@@ -78,6 +79,5 @@ class Index:
         first, values = self.basis.local(u.ravel(), derivative)
         coefficients = self.walk.coefficients(theta).ravel()
         first += np.repeat(np.arange(len(theta)) * self.basis.size, u.shape[1])
-        return sum(
-            coefficients[first + shift] * alive for shift, alive in enumerate(values)
-        ).reshape(u.shape)
+        near = coefficients[first + np.arange(len(values))[:, None]]
+        return (near * values).sum(axis=0).reshape(u.shape)

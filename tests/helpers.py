@@ -1,0 +1,72 @@
+"""Data and independent calculations that several test files use."""
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import BSpline
+
+GRID = np.arange(1.0, 31)
+
+
+def wide(n=80, seed=0, signal=1.0):
+    """y depends linearly on the curves x_1 … x_30, on age and on sex."""
+    rng = np.random.default_rng(seed)
+    u = np.linspace(0, 1, len(GRID))
+    x = rng.normal(size=(n, 6)) @ np.cos(np.pi * np.arange(6)[:, None] * u)
+    x += 0.05 * rng.normal(size=x.shape)
+    frame = pd.DataFrame(x, columns=[f"x_{t:g}" for t in GRID])
+    age, sex = rng.uniform(20, 70, n), rng.choice(["f", "m"], n)
+    eta = signal * (x * np.sin(2 * np.pi * u)).mean(axis=1) + (age - 45) / 50 + 0.3 * (sex == "m")
+    scalars = {"id": np.arange(n) + 100, "age": age, "sex": sex, "site": np.arange(n) % 8}
+    return frame.assign(**scalars, eta=eta, y=eta + 0.3 * rng.normal(size=n))
+
+
+def curve_values(frame):
+    return frame[[f"x_{t:g}" for t in GRID]].to_numpy()
+
+
+def long_form(frame):
+    long = frame.melt("id", [f"x_{t:g}" for t in GRID], var_name="t")
+    return long.assign(t=long["t"].str[2:].astype(float))
+
+
+def p_spline(points, k, lower, upper):
+    step = (upper - lower) / (k - 3)
+    knots = lower + step * np.arange(-3, k + 1)
+    return BSpline(knots, np.eye(k), 3)(points)
+
+
+def second_differences(k):
+    steps = np.diff(np.eye(k), 2, axis=0)
+    return steps.T @ steps
+
+
+def quick(model):
+    return model.fit("map", draws=200, chains=2, random_seed=0)
+
+
+def assert_converged(fit, ess):
+    checked = fit._posterior.convergence
+    assert checked["r_hat"].max() <= 1.01
+    assert checked["ess_bulk"].min() >= ess
+    assert not fit.idata.sample_stats["diverging"].values.any()
+    assert fit.diagnose(loo=False).ok
+
+
+def pymc_density(model):
+    """The PyMC model's log density of (theta, rho), and its gradient by the coefficients."""
+    from pytensor import grad
+
+    built, prior = model.build(), model._description.prior
+    values = built.value_vars
+    logp = built.logp()
+    z = built.rvs_to_values[built["coefficients_z"]]
+    function = built.compile_fn([logp, grad(logp, z)], inputs=values, mode="FAST_COMPILE")
+
+    def density(theta, rho, **others):
+        precision = prior.precision(rho)
+        point = {v.name: s.power * r for v, s, r in zip(values, prior.scales, rho)}
+        point["coefficients_z"] = (theta - prior.mean) * np.sqrt(precision)
+        value, slope = function(point | others)
+        return value + np.log(precision).sum() / 2, slope
+
+    return density
