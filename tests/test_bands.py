@@ -162,3 +162,16 @@ def test_arviz_works_on_idata(linear):
     )
     table = az.compare({"with": linear.idata, "without": quick(bfd.FGAM("y ~ age", FRAME)).idata})
     assert table.index[0] == "with"
+
+
+def test_overdispersed_counts_are_noticed():
+    rng = np.random.default_rng(0)
+    assert (
+        quick(bfd.FGAM("y ~ lf(x)", FRAME.assign(y=rng.poisson(5, 150)), "poisson"))
+        .diagnose(False)
+        .ok
+    )
+    with pytest.warns(bfd.FitWarning, match="times the variance"):
+        quick(
+            bfd.FGAM("y ~ lf(x)", FRAME.assign(y=rng.negative_binomial(3, 3 / 8, 150)), "poisson")
+        )

@@ -263,3 +263,11 @@ def test_an_offset_has_coefficient_one():
     assert fit.predict({"days": [1, 10]})["estimate"].tolist() == pytest.approx(
         y.sum() / days.sum() * np.array([1, 10]), 1e-4
     )
+
+
+def test_an_interaction_ignores_where_zero_lies():
+    frame, formula = FRAME.assign(y=FRAME["y"] > 0), "y ~ age * sex + I(age**2)"
+    shifted = predictions(frame.assign(age=frame["age"] + 2000), formula, family="bernoulli")
+    assert shifted.tolist() == pytest.approx(
+        predictions(frame, formula, family="bernoulli").tolist(), abs=1e-5
+    )

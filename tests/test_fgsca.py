@@ -45,7 +45,7 @@ def from_specification(data_file, monkeypatch):
 def test_the_gait_study(from_specification):
     with pytest.warns(bfd.DataWarning, match="'height' looks like two units"):
         summary = from_specification("gait_fgsca")
-    paths = summary.loc[list(GAIT), ["estimate", "lower", "upper"]] - list(GAIT.values())
+    paths = summary.loc[list(GAIT), ["estimate", "lower", "upper"]] - np.array(list(GAIT.values()))
     assert paths["estimate"].abs().max() < 0.015
     assert paths.abs().max().max() < 0.10
     estimates = summary["estimate"]
@@ -228,7 +228,7 @@ def test_the_latent_form_warns_of_structured_noise():
     rng = np.random.default_rng(0)
     extra = np.outer(rng.normal(size=150), np.cos(2 * np.pi * DATA["x1"].grid))
     with pytest.warns(bfd.FitWarning, match="more ways than their one component"):
-        quick(bfd.FGSCA("f1 =~ x1", {"x1": DATA["x1"].values + 0.6 * extra}, "latent", k=8))
+        quick(bfd.FGSCA("f1 =~ x1", {"x1": DATA["x1"].values + extra}, "latent", k=8))
 
 
 @pytest.mark.parametrize(

@@ -86,3 +86,11 @@ def test_fpc_terms_are_linear_or_smooth_in_the_scores():
     smooth = quick(bfd.FGAM("y ~ fpc(x, n=2, smooth=True)", data | {"y": first**2 + noise}))
     assert smooth.test("x[1]", null="linear").reject
     assert np.corrcoef(smooth.predict()["estimate"], first**2)[0, 1] > 0.97
+
+
+def test_many_strong_components_on_a_short_grid_are_all_found():
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 24)
+    values = rng.normal(size=(200, 6)) @ np.cos(np.pi * np.arange(6)[:, None] * t)
+    fpca = bfd.FPCA(values + rng.normal(0, 0.05, values.shape))
+    assert fpca.n_components == 6
+    assert fpca.noise_variance < 0.004

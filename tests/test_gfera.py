@@ -32,7 +32,7 @@ def test_the_simulation_is_recovered(fit):
     summary = fit.summary()
     for name, value in TRUTH["loadings"].items():
         assert summary.loc[f"loading[{name}]", "estimate"] == pytest.approx(value, abs=0.15)
-        band = fit.band(f"weight[{name}]", kind="simultaneous")
+        band = fit.band(f"weight[{name}]", 0.99, "simultaneous")
         assert (
             (band["lower"] < TRUTH["weights"][name]) & (TRUTH["weights"][name] < band["upper"])
         ).mean() > 0.9
@@ -197,3 +197,17 @@ def test_tecator_fat_water_and_protein(meat):
 def test_wrong_models(formula, options, message):
     with pytest.raises(bfd.FormulaError, match=message):
         bfd.GFERA(formula, DATA, **options)
+
+
+def test_a_sparse_functional_response_warns():
+    curves = bfd.simulate.single_index(200, points=3, noise_variance=1, random_seed=0)[0]["x"]
+    with pytest.warns(bfd.FitWarning, match="biased towards zero"):
+        quick(bfd.GFERA("out ~ x1", {"x1": DATA["x1"], "out": curves}, k=6))
+
+
+def test_fixed_smoothing_beside_several_responses_ignores_their_units():
+    formula = "y + y2 ~ x1 + s(w, smoothing=1)"
+    plain, scaled = (
+        quick(bfd.GFERA(formula, DATA | {"y": c * DATA["y"]}, k=6)).band("w[y]") for c in (1, 1000)
+    )
+    assert scaled["estimate"].values / 1000 == pytest.approx(plain["estimate"].values, abs=1e-4)

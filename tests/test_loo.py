@@ -63,14 +63,14 @@ def test_integrating_a_poisson_intercept_matches_refits():
     fit = bfd.FGAM("y ~ (1 | g)", data, "poisson").fit(random_seed=0)
     result = fit.loo()
     rows = np.flatnonzero(result.pareto_k["repair"] == "integrated")[:6]
-    exact = loo._refits(fit._posterior, [np.array([row]) for row in rows], True, None)
+    exact = np.ravel(loo._refits(fit._posterior, [np.array([row]) for row in rows], False, None))
     assert len(rows) == 6
-    assert result.elpd_i.values[rows] == pytest.approx(np.ravel(exact), abs=0.25)
+    assert result.elpd_i.values[rows] == pytest.approx(exact, abs=0.25)
 
 
 def test_refits_repair_what_cannot_be_integrated():
     frame = wide(30).assign(y=np.random.default_rng(0).poisson(5, 30))
-    frame.loc[0, ["age", "y"]] = 400, 40
+    frame.loc[0, ["age", "y"]] = 1000, 5
     fit = bfd.FGAM("y ~ age", frame, "poisson").fit(random_seed=0)
     with pytest.warns(bfd.FitWarning, match="Pareto k"):
         assert fit.loo(max_refits=0).warning
@@ -141,3 +141,13 @@ def test_learnt_smoothing_can_be_fixed():
     assert fixed.predict()["estimate"].to_numpy() == pytest.approx(
         learnt.predict()["estimate"].to_numpy(), abs=1e-4
     )
+
+
+def test_leaving_out_a_distant_group_is_steady():
+    groups = np.repeat(np.arange(6), 50)
+    data = {"y": np.random.default_rng(0).normal(size=300) + 5 * (groups == 0), "g": groups}
+    values = [
+        bfd.FGAM("y ~ (1 | g)", data).fit("map", random_seed=seed).loo("g", max_refits=6)
+        for seed in (1, 2)
+    ]
+    assert values[0].warning or abs(values[0].elpd - values[1].elpd) < 2

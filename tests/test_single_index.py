@@ -4,7 +4,7 @@ from helpers import pymc_density, quick
 from scipy import integrate, special, stats
 
 import bayesfd as bfd
-from bayesfd._inference.laplace import find_mode
+from bayesfd._inference.laplace import conditional_mode, find_mode
 
 DATA, TRUTH = bfd.simulate.single_index(300, "gaussian", random_seed=0)
 DATA |= {"xi1": TRUTH["scores"][:, 0], "xi2": TRUTH["scores"][:, 1], "g": np.arange(300) % 10}
@@ -85,6 +85,7 @@ def test_the_density_is_that_of_the_plain_pymc_model():
     )
     problem, density = built._description.problem, pymc_density(built)
     at = find_mode(problem).at
+    at = conditional_mode(problem, at.rho, at.theta)  # without the sampler's thinner shells
     assert np.abs(density(at.theta, at.rho)[1]).max() < 0.01
     theta = at.theta + at.factor.colour(np.random.default_rng(0).normal(size=len(at.theta)))
     slope = problem.likelihood.evaluate(theta, at.rho[:2])[1] - at.precision * (
@@ -95,9 +96,13 @@ def test_the_density_is_that_of_the_plain_pymc_model():
     )
 
 
-@pytest.mark.parametrize("family", ["gaussian", "bernoulli"])
+@pytest.mark.parametrize("family", ["gaussian", "bernoulli", "poisson"])
 def test_integrating_the_scores_matches_adaptive_quadrature(family):
-    data = bfd.simulate.single_index(120, family, points=4, random_seed=1)[0]
+    data, truth = bfd.simulate.single_index(
+        120, family.replace("poisson", "gaussian"), points=4, random_seed=1
+    )
+    if family == "poisson":  # counts that say more about eta than the curve does
+        data["y"] = np.random.default_rng(0).poisson(np.exp(4 + truth["eta"] / 3))
     problem = model(data, n_components=2, family=family)._description.problem
     likelihood, at = problem.likelihood, find_mode(problem).at
     state, aux = likelihood._state(at.theta), at.rho[: problem.n_aux]
@@ -110,9 +115,10 @@ def test_integrating_the_scores_matches_adaptive_quadrature(family):
                 if len(aux)
                 else special.expit((2 * y - 1) * eta)
             )
+            chance = stats.poisson.pmf(y, np.exp(eta)) if family == "poisson" else chance
             return chance * stats.norm.pdf(e)
 
-        return np.log(integrate.quad(integrand, -9, 9)[0])
+        return np.log(integrate.quad(integrand, -9, 9, points=range(-4, 5))[0])
 
     expected = [exact(*row) for row in zip(data["y"][:8], state.eta, state.variance)]
     assert likelihood.pointwise(at.theta[None], aux[None], np.arange(8))[0] == pytest.approx(
@@ -166,3 +172,18 @@ def test_loo_chooses_the_number_of_components():
     chosen = model(n_components="loo", plug_in=True)
     assert chosen.n_components == 2
     assert chosen.loo_by_components["elpd_diff"][1] < -20
+
+
+def test_the_interaction_does_not_pass_for_another_term():
+    rng = np.random.default_rng(0)
+    xi, z, e, noise = rng.normal(size=(4, 300))
+    data = {"y": xi + z * xi + noise / 2, "xi": xi, "z": z, "w": xi / 2 + e}
+    assert not quick(bfd.SingleIndex("y ~ z * w", data, ["xi"], "z")).test("z:w").reject
+
+
+def test_the_standardised_link_ignores_units_and_origins():
+    bands = [
+        quick(model(DATA | {"z2": z2}, ["xi1", "xi2"])).band("standardised_link")
+        for z2 in (DATA["z2"], 2000 + 365 * DATA["z2"])
+    ]
+    assert bands[1]["upper"].values == pytest.approx(bands[0]["upper"].values, abs=0.02)

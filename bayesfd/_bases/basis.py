@@ -7,7 +7,7 @@ from math import comb, factorial
 import numpy as np
 from numpy.polynomial import polynomial
 
-from bayesfd._base.arrays import Array
+from bayesfd._base.arrays import Array, signs
 from bayesfd._base.storage import stored
 from bayesfd._bases.quadrature import gauss_rule
 
@@ -152,10 +152,9 @@ class Basis:
         values, vectors = np.linalg.eigh(rough.T @ penalty @ rough)
         values = np.maximum(values, 1e-15 * values[-1])
         vectors = np.hstack([frame[:, :free], rough @ vectors])
-        return np.append(np.zeros(free), values), with_stable_signs(vectors)
+        return np.append(np.zeros(free), values), vectors * stable_signs(vectors)
 
 
-def with_stable_signs(columns: Array) -> Array:
-    """The columns, each signed so that its sum, weighted towards its start, is positive."""
-    weights = np.exp(-np.linspace(0, 3, len(columns)))
-    return columns * np.where(weights @ columns < 0, -1, 1)
+def stable_signs(columns: Array) -> Array:
+    """For each column, the sign that makes its sum, weighted towards its start, positive."""
+    return signs(np.exp(-np.linspace(0, 3, len(columns))) @ columns)

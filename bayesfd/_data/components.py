@@ -15,6 +15,8 @@ from bayesfd._data.curves import Curves, in_blocks, points_of
 from bayesfd._data.reduced_rank import ReducedRank
 
 _LARGEST_BASIS = 100
+_LARGEST_RANK = 40
+_NEGLIGIBLE = 0.003
 
 
 @stored("components")
@@ -40,14 +42,23 @@ class Components:
             asked = whole_number(count, "The number of components", 1, _LARGEST_BASIS)
         points = float(np.median((~np.isnan(values)).sum(axis=1)))
         size = (
-            max(int(np.clip(points // 2, 8, 40)), min(asked + 2, _LARGEST_BASIS))
+            max(int(np.clip(points // 2, 8, 40)), asked + 2)
             if k is None
-            else k
+            else whole_number(k, "k", 4, _LARGEST_BASIS)
         )
-        size = whole_number(size, "k", 4, _LARGEST_BASIS)
-        basis = Basis(one_of(kind, KINDS, "basis"), *sample.domain, size)
-        rank = min(max(int(np.clip(points // 5, 4, 20)), asked), size, len(values) - 1)
-        model = ReducedRank.learn(basis, rank, values, times)
+        rank, kind = max(int(np.clip(points // 5, 4, 20)), asked), one_of(kind, KINDS, "basis")
+        while True:
+            basis = Basis(kind, *sample.domain, size)
+            model = ReducedRank.learn(basis, min(rank, size, len(values) - 1), values, times)
+            by_aic = 1 + int(np.argmin(model.aic(model.moments(values, times))))
+            # If even the last component matters, what passes for noise may hold more of them.
+            is_full = (
+                by_aic == rank and model.eigenvalues[-1] > _NEGLIGIBLE * model.eigenvalues.sum()
+            )
+            if not is_full or rank >= min(points - 1, _LARGEST_RANK):
+                break
+            rank = int(min(2 * rank, points - 1, _LARGEST_RANK))
+            size = max(size, min(2 * rank, 60)) if k is None else size
         found = len(model.eigenvalues)
         if asked > found:
             raise DataError(
@@ -60,7 +71,6 @@ class Components:
         by_share = 1 + int((explained[:-1] < (count if isinstance(count, float) else 0.99)).sum())
         if isinstance(count, float):
             return cls(model, by_share)
-        by_aic = 1 + int(np.argmin(model.aic(model.moments(values, times))))
         return cls(model, by_aic if count == "aic" else min(by_aic, by_share))
 
     def scores(self, curves: Curves) -> tuple[Array, Array]:

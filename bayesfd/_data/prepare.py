@@ -27,6 +27,18 @@ from bayesfd._data.table import Table
 
 _DENSE_POINTS = 50
 _DENSE_SHARE = 0.75
+_EVEN_POINTS = 15
+
+
+def _is_sparse(values: Array, times: Array, grid: Array) -> bool:
+    """Whether a typical curve has too few points, or too uneven ones, to be interpolated."""
+    seen = ~np.isnan(values)
+    points = np.median(seen.sum(axis=1))
+    if points >= min(_DENSE_POINTS, _DENSE_SHARE * len(grid)):
+        return False
+    each = np.broadcast_to(times, values.shape)
+    widest = [np.diff(t[s], prepend=grid[0], append=grid[-1]).max() for t, s in zip(each, seen)]
+    return bool(points < _EVEN_POINTS or np.median(widest) > 2 * np.ptp(grid) / points)
 
 
 @stored("preparation")
@@ -42,6 +54,7 @@ class Preparation:
     derivative: int
     smoother: Smoother | None
     sparse_model: ReducedRank | None
+    reliability: float  # the share of sparse curves' smooth variation that their points reveal
 
     @classmethod
     def learn(cls, table: Table, variable: str, derivative: int = 0) -> tuple[Preparation, Array]:
@@ -51,17 +64,20 @@ class Preparation:
         sample, grid = representative(curves, surveyed), working_grid(curves)
         values, times = points_of(sample)
         counts = surveyed["count"].to_numpy()
-        is_sparse = np.median(counts) < min(_DENSE_POINTS, _DENSE_SHARE * len(grid))
-        sparse_model = smoother = None
-        if is_sparse:
+        sparse_model, smoother, reliability = None, None, 1.0
+        if _is_sparse(values, times, grid):
             if derivative > 2:
                 raise DataError(f"'{variable}' is too sparse for derivative={derivative}.")
             sparse_model = Components.learn(sample).model
             mean = sparse_model.curves(np.zeros((1, 0)), grid)[0]
+            scores = sparse_model.condition(sparse_model.moments(values, times))[0]
+            reliability = float(np.average(scores.var(axis=0), weights=sparse_model.variances))
         else:
             mean = mean_curve(values, times, grid)
             smoother = learn_smoother(sample, derivative) if derivative else None
-        self = cls(variable, curves.t_name, grid, mean, derivative, smoother, sparse_model)
+        self = cls(
+            variable, curves.t_name, grid, mean, derivative, smoother, sparse_model, reliability
+        )
         self._note_filling(table, counts, times.ndim == 2)
         prepared = self._complete(values, times)
         size = np.nanmax(np.abs(values)) / np.ptp(grid) ** derivative

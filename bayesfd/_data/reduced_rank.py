@@ -15,7 +15,7 @@ from scipy import linalg
 from bayesfd._base.arrays import Array
 from bayesfd._base.errors import DataError
 from bayesfd._base.storage import stored
-from bayesfd._bases.basis import Basis, with_stable_signs
+from bayesfd._bases.basis import Basis, stable_signs
 from bayesfd._bases.smoother import observed_patterns
 
 
@@ -142,9 +142,10 @@ class ReducedRank:
         """The result of EM from here. With bootstrap `weights` the smoothing is held fixed."""
         model, penalty, metric = self, self.basis.penalty(), self.metric
         root = np.linalg.cholesky(metric).T
+        outline = self.basis(np.linspace(self.basis.lower, self.basis.upper, 100))
         for _ in range(200):
             previous = model
-            model = model._step(moments, weights, penalty, root)
+            model = model._step(moments, weights, penalty, root, outline)
             model.__dict__["metric"] = metric
             before, after = (root @ each.loadings for each in (previous, model))
             change = np.abs(after @ after.T - before @ before.T).max() / (after**2).sum()
@@ -153,7 +154,7 @@ class ReducedRank:
         return model
 
     def _step(
-        self, moments: Moments, weights: Array | None, penalty: Array, root: Array
+        self, moments: Moments, weights: Array | None, penalty: Array, root: Array, outline: Array
     ) -> ReducedRank:
         scores, covariance = self.condition(moments)
         share = np.ones(len(scores)) if weights is None else weights
@@ -187,11 +188,9 @@ class ReducedRank:
         )
         loadings = columns[1:].T @ spread
         rotation = np.linalg.svd(root @ loadings, full_matrices=False)[2].T
-        mean = columns[0] + centre @ columns[1:]
-        return ReducedRank(
-            self.basis, self.level, self.scale, mean, with_stable_signs(loadings @ rotation),
-            noise, roughness,
-        )  # fmt: skip
+        mean, loadings = columns[0] + centre @ columns[1:], loadings @ rotation
+        loadings *= stable_signs(outline @ loadings)
+        return ReducedRank(self.basis, self.level, self.scale, mean, loadings, noise, roughness)
 
 
 def _rough_start(

@@ -168,7 +168,7 @@ def _ranked_modes(problem: Problem, rho: Array, starts: list[Array]) -> list[Con
 def find_mode(problem: Problem, rho: Array | None = None) -> Mode:
     prior = problem.prior
     rho = np.array([scale.start for scale in prior.scales]) if rho is None else rho
-    found = _ranked_modes(problem, rho, problem.starts or [prior.mean])
+    found = _ranked_modes(problem, rho, problem.starts or [prior.origin()])
     if not found:
         raise DataError(
             "The model cannot be evaluated at its starting point. Check the offset and any fixed "

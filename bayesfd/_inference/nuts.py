@@ -30,6 +30,7 @@ _STATS = {
     "acceptance_rate": "mean_tree_accept",
     "reached_max_treedepth": "maxdepth_reached",
 }
+_THINNING = 4
 # Chains share Python's lock, so threads pay only when most time is spent outside it.
 _THREADED_WORK = 500_000
 
@@ -47,15 +48,18 @@ class Settings:
 
 
 def sample(mode: Mode, settings: Settings) -> Draws:
-    """Unless the user set `target_accept`, divergences lead to another run with smaller steps."""
-    target = Whitened(mode)
-    is_linear = mode.problem.likelihood.is_linear
+    """Unless the user set `target_accept`, a poor run is repeated: with smaller steps after
+    divergences and, for linear models, where it is cheap, longer and thinned after slow mixing."""
+    target, is_linear = Whitened(mode), mode.problem.likelihood.is_linear
     ladder = [0.8, 0.95, 0.99] if is_linear else [0.85, 0.97]
-    tune = settings.tune or (200 if is_linear else 300)
-    for accept in ladder if settings.target_accept is None else [settings.target_accept]:
-        positions, stats = _run(target, settings, tune, accept)
-        if not stats["diverging"].any():
+    ladder = ladder if settings.target_accept is None else [settings.target_accept]
+    tune, thin = settings.tune or (200 if is_linear else 300), 1
+    for accept in ladder:
+        positions, stats = _run(target, settings, tune * thin, accept, thin)
+        is_slow = is_linear and thin == 1 and _mixes_slowly(positions, settings, target.n_scales)
+        if accept == ladder[-1] or not (is_slow or stats["diverging"].any()):
             break
+        thin = _THINNING if is_slow else thin
     theta, rho = target.expand(positions, np.random.default_rng(settings.seed))
     return Draws(
         np.vstack([mode.at.theta, theta]),
@@ -63,13 +67,21 @@ def sample(mode: Mode, settings: Settings) -> Draws:
         settings.chains,
         "nuts",
         stats,
-        {"tune": tune, "target_accept": accept},
+        {"tune": tune * thin, "thin": thin, "target_accept": accept},
         mode.freedom,
     )
 
 
+def _mixes_slowly(positions: Array, settings: Settings, n_scales: int) -> bool:
+    """The scales are the slowest part. A run of few draws was meant to be quick."""
+    if not n_scales or len(positions) < 2000:
+        return False
+    scales = positions[:, :n_scales].reshape(settings.chains, settings.draws, n_scales)
+    return bool(compat.convergence(scales)["ess_bulk"].min() < 0.2 * len(positions))
+
+
 def _run(
-    target: Whitened, settings: Settings, tune: int, accept: float
+    target: Whitened, settings: Settings, tune: int, accept: float, thin: int
 ) -> tuple[Array, dict[str, Array]]:
     compat.arviz()  # which nutpie imports, with a notice that is not for our users
     import nutpie
@@ -119,7 +131,7 @@ def _run(
     threaded = size * (size * target.problem.prior.size + 4 * rows) > _THREADED_WORK and not rivals
     sampler = nutpie.sample(
         model,
-        draws=settings.draws,
+        draws=settings.draws * thin,
         tune=tune,
         chains=settings.chains,
         cores=min(settings.chains, os.cpu_count() or 1) if threaded else 1,
@@ -138,7 +150,9 @@ def _run(
         raise
     if failures:
         raise failures[0]
-    return _unpack(trace, settings.draws, target.size)
+    positions, stats = _unpack(trace, settings.draws * thin, target.size)
+    diverging = stats["diverging"].reshape(settings.chains, -1, thin).any(axis=2)
+    return positions[::thin], {k: v[:, ::thin] for k, v in stats.items()} | {"diverging": diverging}
 
 
 def _unpack(trace: Any, draws: int, size: int) -> tuple[Array, dict[str, Array]]:

@@ -73,7 +73,9 @@ class Likelihood:
 class Problem:
     likelihood: Likelihood
     prior: GaussianPrior
-    starts: list[Array] = field(default_factory=list)  # to search from; by default the prior mean
+    starts: list[Array] = field(
+        default_factory=list
+    )  # to search from; by default the prior's origin
 
     @property
     def n_aux(self) -> int:

@@ -81,6 +81,8 @@ class FGAM(Model):
         model.response = Response.learn(table, only_response(parsed), family, link, trials, event)
         with one_blas_thread():
             model.design, model.inputs = Design.learn(parsed, table)
+        if not model.design.size:
+            raise FormulaError("The formula has no terms.")
         context = model.response.context(choices, model.inputs.offset)
         model.prior = design_prior(model.design, model.response, context)
         model.specification, model.rows, model.priors = (

@@ -104,7 +104,7 @@ class Model:
             By default shown in a terminal or a notebook.
         tune, target_accept
             NUTS's warm-up length and acceptance rate. By default they suit the model, and
-            sampling is repeated with smaller steps if there are divergences.
+            a run with divergences or slow mixing is repeated with more care.
         executor
             A `concurrent.futures` executor or Dask client, to share out bootstrap replicates.
         """

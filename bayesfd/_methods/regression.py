@@ -47,8 +47,6 @@ def only_response(formula: Formula) -> str:
 
 
 def design_prior(design: Design, response: Response, context: PriorContext) -> GaussianPrior:
-    if not design.size:
-        raise FormulaError("The formula has no terms.")
     return GaussianPrior.join(
         [design.prior(context)], response.scales(context), response.family.has_dispersion
     )

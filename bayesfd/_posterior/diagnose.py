@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ _R_HAT = 1.01
 _ESS = 400
 _BASIS_SHARE = 0.85
 _MISFIT = 0.5
+_RELIABILITY = 0.9
 
 
 class Diagnosis:
@@ -47,7 +49,39 @@ def quick_findings(posterior: Posterior) -> list[Finding]:
     """The checks that are cheap enough to run after every fit."""
     checks = {"nuts": _sampler, "map": _approximation, "bootstrap": _optimiser}
     findings = checks[posterior.draws.kind](posterior) + _basis_size(posterior)
-    return findings + posterior.description.findings(posterior.draws)
+    return findings + _overdispersion(posterior) + posterior.description.findings(posterior.draws)
+
+
+def too_sparse(name: str, reliability: float, advice: str) -> list[Finding]:
+    """For curves that a model explains: reconstructions are shrunk towards the mean."""
+    message = (
+        f"The points of '{name}' reveal only {reliability:.0%} of the curves' variation, so "
+        "loadings on them are biased towards zero."
+    )
+    return [Finding("sparse", True, message, advice)] if reliability < _RELIABILITY else []
+
+
+def _overdispersion(posterior: Posterior) -> list[Finding]:
+    """Counts that vary more than their family allows make every band too narrow."""
+    description, draws, findings = posterior.description, posterior.draws, []
+    for output, response in enumerate(description.scalar_responses()):
+        if response.family_name not in ("poisson", "binomial"):
+            continue
+        mode = replace(draws, theta=draws.theta[:1], rho=draws.rho[:1])
+        mean = description.forecast(mode, None).block(
+            slice(None), "mean", np.random.default_rng(0)
+        )[0, :, output]
+        variance = response.trials * mean * (1 - mean * (response.family_name == "binomial"))
+        # Counts that are nearly certain say nothing of dispersion, and would swamp the ratio.
+        ratios = (response.values - response.trials * mean) ** 2 / np.maximum(variance, 0.1)
+        spare = max(len(mean) - draws.freedom.sum(), 1)
+        ratio = ratios.sum() / spare
+        message = f"'{response.name}' has {ratio:.2f} times the variance that its family allows."
+        advice = "Bands are too narrow: use the negative binomial, or give each row a group."
+        findings.append(
+            _finding("dispersion", ratio > max(1.3, 1 + 4 * np.sqrt(2 / spare)), message, advice)
+        )
+    return findings
 
 
 def _sampler(posterior: Posterior) -> list[Finding]:
@@ -136,5 +170,5 @@ def pareto_finding(loo: Any) -> Finding:
     message = f"Pareto k is above {loo['good_k']:.2f} for {high or 'none'} of {k.size} rows"
     message += f"; {high - left} were repaired by integration or refitting." if high else "."
     return _finding(
-        "pareto_k", left, message, "LOO is unreliable: raise max_refits, or use kfold()."
+        "pareto_k", left, message, "LOO is unreliable: raise max_refits, or look for outliers."
     )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from bayesfd._base import compat
 from bayesfd._base.arrays import Array, blocks
@@ -21,6 +21,7 @@ from bayesfd._posterior.posterior import Posterior
 
 _FEWEST_DRAWS = 100
 _REFIT_DRAWS = 1000
+_FEWEST_EFFECTIVE = 3
 # Integration is cheap, so it starts where plain weights merely get noisy.
 _INTEGRATE_ABOVE = 0.5
 
@@ -48,21 +49,25 @@ def _psis(log_densities: Array, log_weights: Array) -> tuple[Array, Array]:
 
 
 def _refit(problem: Problem, like: Draws, rows: Array, jointly: bool, seed: int) -> Array:
-    """The log density of `rows`, together or each, under the posterior without them."""
+    """Under the posterior without `rows`: the log density of each or, `jointly`, that of all and
+    the effective number of draws behind it."""
     reduced = problem.without(rows, like.theta[0])
     if like.kind == "map":
         sample = corrected(reduced, like, _REFIT_DRAWS, seed)
     else:
         settings = Settings(draws=_REFIT_DRAWS // 2, chains=2, seed=seed)
         sample = Weighted.equally(infer(reduced, settings, like.rho[0]))
-    parts = (
-        log_likelihood(problem, sample.draws, rows[at]) for at in blocks(len(rows), _REFIT_DRAWS)
-    )
-    if jointly:
-        return _mean_density(
-            np.sum([part.sum(axis=1, keepdims=True) for part in parts], axis=0), sample.log_weights
-        )
-    return np.concatenate([_mean_density(part, sample.log_weights) for part in parts])
+    draws, weights = sample.draws, sample.log_weights
+    parts = (log_likelihood(problem, draws, rows[at]) for at in blocks(len(rows), _REFIT_DRAWS))
+    if not jointly:
+        return np.concatenate([_mean_density(part, weights) for part in parts])
+    integrate = problem.likelihood.integrated(problem.prior, draws.theta[1:], draws.rho[1:])
+    if integrate is None:
+        densities = np.sum([part.sum(axis=1, keepdims=True) for part in parts], axis=0)
+    else:
+        densities = integrate([rows])
+    shares = softmax(densities[:, 0] + weights)
+    return np.append(_mean_density(densities, weights), 1 / (shares @ shares))
 
 
 def _refits(posterior: Posterior, folds: list[Array], jointly: bool, executor: Any) -> list[Array]:
@@ -105,11 +110,12 @@ def leave_out(
         repair[noisy] = "integrated"
     worst = np.argsort(-k, kind="stable")[: min(max_refits, int((k > good_k).sum()))]
     for j, value in zip(worst, _refits(posterior, [folds[j] for j in worst], True, executor)):
-        elpd[j], k[j], repair[j] = value[0], 0.0, "refit"
+        # A density that rests on a draw or two is no repair.
+        elpd[j], k[j], repair[j] = value[0], 0.0 if value[1] > _FEWEST_EFFECTIVE else k[j], "refit"
     if left := int((k > good_k).sum()):
         warn(
             f"LOO is unreliable: {left} {unit}s still have a Pareto k above {good_k:.2f} after "
-            f"{len(worst)} refits. Raise max_refits, or use kfold().",
+            f"{len(worst)} refits. Raise max_refits, or look at these for outliers.",
             FitWarning,
         )
     pareto_k = xr.DataArray(

@@ -45,7 +45,11 @@ def read_variable(variable: Variable, table: Table) -> Array:
 @stored("covariates")
 @dataclass(frozen=True)
 class Covariates(Term):
-    """Columns are standardised inside; results and priors are in the user's units."""
+    """Columns are standardised inside; results and priors are in the user's units.
+
+    An interaction or a power is first freed of its lower-order terms, so that the prior does not
+    depend on where a covariate's zero lies.
+    """
 
     name: str
     intercept: bool
@@ -53,7 +57,7 @@ class Covariates(Term):
     levels: list[list[str] | None]
     columns: list[Column]
     centre: Array
-    spread: Array
+    mapping: Array  # from the centred raw columns to the standardised ones
 
     @classmethod
     def learn(
@@ -71,10 +75,7 @@ class Covariates(Term):
                     f"'{label}' is constant, so its effect cannot be estimated. Remove it."
                 )
         centre = raw.mean(axis=0) * intercept
-        # An indicator counts as sd ½ however rare it is, or rare levels would get no prior at all.
-        is_indicator = np.array([all(level is not None for _, level in c) for c in columns], bool)
-        spread = np.where(is_indicator, 0.5, np.sqrt(((raw - centre) ** 2).mean(axis=0)))
-        self = replace(self, centre=centre, spread=spread)
+        self = replace(self, centre=centre, mapping=self._mapping(raw - centre))
         design = self._standardised(raw)
         if 1 < self.size <= len(table) and np.linalg.matrix_rank(design.T @ design) < self.size:
             table.note(
@@ -111,9 +112,30 @@ class Covariates(Term):
                 raw[:, j] *= data[variable] if level is None else data[variable] == level
         return raw
 
+    def _mapping(self, centred: Array) -> Array:
+        mapping = np.eye(len(self.columns))
+        uses = [{self.variables[v].name for v, _ in column} for column in self.columns]
+        degrees = [sum(self.variables[v].power for v, _ in column) for column in self.columns]
+        for j, column in enumerate(self.columns):
+            # An indicator counts as sd ½ however rare it is, or rare levels would get no prior.
+            if all(level is not None for _, level in column):
+                mapping[j, j] = 2
+                continue
+            own = centred[:, j]
+            lower = [
+                i for i, used in enumerate(uses) if used <= uses[j] and degrees[i] < degrees[j]
+            ]
+            if lower:
+                norms = np.linalg.norm(centred[:, lower], axis=0)
+                slopes = np.linalg.lstsq(centred[:, lower] / norms, own)[0] / norms
+                if np.linalg.norm(own - centred[:, lower] @ slopes) > 1e-9 * np.linalg.norm(own):
+                    mapping[lower, j], own = -slopes, own - centred[:, lower] @ slopes
+            mapping[:, j] /= np.sqrt((own**2).mean())
+        return mapping
+
     def _standardised(self, raw: Array) -> Array:
         return np.hstack(
-            [np.ones((len(raw), int(self.intercept))), (raw - self.centre) / self.spread]
+            [np.ones((len(raw), int(self.intercept))), (raw - self.centre) @ self.mapping]
         )
 
     def design(self, table: Table) -> Array:
@@ -127,13 +149,15 @@ class Covariates(Term):
             )
         else:  # the columns carry the response's level too
             sd += abs(context.centre)
-        for label, term, spread in zip(self.labels, self._term_names(), self.spread):
+        for label, term, spread in zip(self.labels, self._term_names(), 1 / np.diag(self.mapping)):
             mean, precision = context.normal(_row_name(label), sd / spread, term, "beta")
             pairs.append((mean * spread, precision / spread**2))
-        return GaussianPrior(*np.array(pairs).reshape(-1, 2).T)
+        means, precisions = np.array(pairs).reshape(-1, 2).T
+        start = np.eye(1, self.size)[0] * context.centre * self.intercept
+        return GaussianPrior(means, precisions, start=start)
 
     def quantities(self, theta: Array) -> list[Quantity]:
-        slopes, result = theta[:, int(self.intercept) :] / self.spread, []
+        slopes, result = theta[:, int(self.intercept) :] @ self.mapping.T, []
         if self.intercept:
             result.append(Quantity("Intercept", theta[:, 0] - slopes @ self.centre))
         if self.columns:

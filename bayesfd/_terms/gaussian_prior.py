@@ -41,6 +41,7 @@ class Penalty:
     values: Array
     unit: float = 1.0
     smoothing: float | None = None
+    dispersion: str | None = None  # the scale whose square is φ, if φ is not 1
 
     @property
     def where(self) -> slice:
@@ -79,7 +80,8 @@ class GaussianPrior:
     fixed: Array
     penalties: list[Penalty] = field(default_factory=list)
     auxiliary: list[Scale] = field(default_factory=list)
-    has_dispersion: bool = False  # whether φ = exp(2 · rho[0])
+    has_dispersion: bool = False  # whether the whole likelihood has φ = exp(2 · rho[0])
+    start: Array | None = None  # where the likelihood is sure to be finite, if not at zero
 
     @classmethod
     def standard(cls, size: int, sd: float = 1.0) -> GaussianPrior:
@@ -90,17 +92,26 @@ class GaussianPrior:
         cls, parts: list[GaussianPrior], auxiliary: list[Scale], has_dispersion: bool = False
     ) -> GaussianPrior:
         starts = np.cumsum([0, *(part.size for part in parts)])
+        dispersion = auxiliary[0].name if has_dispersion else None
         return cls(
             np.concatenate([np.zeros(0), *(part.mean for part in parts)]),
             np.concatenate([np.zeros(0), *(part.fixed for part in parts)]),
             [
-                replace(penalty, first=penalty.first + int(start))
+                replace(
+                    penalty,
+                    first=penalty.first + int(start),
+                    dispersion=penalty.dispersion or dispersion,
+                )
                 for part, start in zip(parts, starts)
                 for penalty in part.penalties
             ],
             auxiliary,
             has_dispersion,
+            np.concatenate([np.zeros(0), *(part.origin() for part in parts)]),
         )
+
+    def origin(self) -> Array:
+        return np.zeros(self.size) if self.start is None else self.start.copy()
 
     @property
     def size(self) -> int:
@@ -123,7 +134,7 @@ class GaussianPrior:
             if p.smoothing is None:
                 matrix[p.where, self.position(p.scale.name)] += p.values
             else:
-                target = matrix[:, 0] if self.has_dispersion else constant
+                target = matrix[:, self.position(p.dispersion)] if p.dispersion else constant
                 target[p.where] += p.values * p.smoothing / p.unit
         return constant, matrix
 
@@ -142,10 +153,10 @@ class GaussianPrior:
 
     def smoothing_at(self, rho: Array) -> dict[tuple[str, str], float]:
         """The λ of each (term, axis) that these scales amount to."""
-        dispersion = math.exp(2 * rho[0]) if self.has_dispersion else 1.0
+        squares = {scale.name: math.exp(2 * value) for scale, value in zip(self.scales, rho)}
         return {
             (p.term, p.axis): p.smoothing
-            or p.unit * dispersion * math.exp(-2 * rho[self.position(p.scale.name)])
+            or p.unit * (squares[p.dispersion] if p.dispersion else 1) / squares[p.scale.name]
             for p in self.penalties
             if p.term is not None
         }
@@ -164,4 +175,10 @@ class GaussianPrior:
             for p in self.penalties
             if p.values[keep[p.where]].any()
         ]
-        return replace(self, mean=self.mean[keep], fixed=self.fixed[keep], penalties=penalties)
+        return replace(
+            self,
+            mean=self.mean[keep],
+            fixed=self.fixed[keep],
+            penalties=penalties,
+            start=self.origin()[keep],
+        )

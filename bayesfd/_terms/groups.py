@@ -46,7 +46,9 @@ class Grouping:
             labels = np.full(len(table), "")
         codes = pd.Index(self.levels).get_indexer(labels).astype(np.int64)
         for row in np.flatnonzero(codes < 0):
-            codes[row] = -1 - int.from_bytes(hashlib.sha256(labels[row].encode()).digest()[:7])
+            codes[row] = -1 - int.from_bytes(
+                hashlib.sha256(f"{self.name}={labels[row]}".encode()).digest()[:7]
+            )
         return codes
 
     def prior(self, context: PriorContext) -> GaussianPrior:

@@ -56,7 +56,7 @@ class RandomWalk:
         total = sum(eigenvalues.values())
         units = {}
         for axis, values in eigenvalues.items():
-            alone = (values > 0) & (values == total)
+            alone = (values > 0) & (sum(each > 0 for each in eigenvalues.values()) == 1)
             chosen = alone if alone.any() else values > 0
             units[axis] = float((np.maximum(variances, floor)[chosen] / values[chosen]).sum())
         free = np.asarray(total == 0)
@@ -97,5 +97,7 @@ class RandomWalk:
             scale = context.spread(
                 "tau" if shared else label, f"tau[{name}]", "tau", name, shown=smoothing is None
             )
-            penalties.append(Penalty(scale, name, axis, 0, values * unit, unit, smoothing))
+            penalties.append(
+                Penalty(scale, name + context.suffix, axis, 0, values * unit, unit, smoothing)
+            )
         return GaussianPrior(mean, fixed, penalties)

@@ -48,7 +48,8 @@ class Smooth(Term):
         return self.walk.prior(context, self.name)
 
     def describe(self) -> str:
-        return f"{self.basis.size} {self.basis.kind} functions, {self.roughness}"
+        period = f" of period {self.basis.span:g}" * (self.basis.kind != "bspline")
+        return f"{self.basis.size} {self.basis.kind} functions{period}, {self.roughness}"
 
     def alternative(self, name: str, null: str) -> Array | None:
         if name not in (self.name, self.text):

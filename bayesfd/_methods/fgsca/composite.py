@@ -25,8 +25,10 @@ from bayesfd._inference.run import check_room
 from bayesfd._methods.fgsca.alternating import Criterion, held_out_errors, leading_start, minimise
 from bayesfd._methods.fgsca.shared import IndicatorSet, PathDescription, Solution
 from bayesfd._posterior.description import Description, Smoothing
+from bayesfd._posterior.diagnose import too_sparse
 from bayesfd._terms.gaussian_prior import GaussianPrior
 from bayesfd._terms.options import Options
+from bayesfd._terms.results import Finding
 
 _AXES = ("weight", "loading")
 _RANDOM_STARTS = 10
@@ -180,6 +182,14 @@ class Composite(PathDescription):
             if s.basis
         ]
         return [("scores", "composite"), *super().details(), *lines]
+
+    def findings(self, draws: Draws) -> list[Finding]:
+        prepared = [functions.preparation for functions in self.data_functions if functions]
+        return [
+            f
+            for p in prepared
+            for f in too_sparse(p.variable, p.reliability, "Use scores='latent'.")
+        ]
 
     @property
     def has_likelihood(self) -> bool:

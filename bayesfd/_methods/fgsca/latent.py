@@ -33,7 +33,7 @@ from bayesfd._terms.random_walk import RandomWalk
 from bayesfd._terms.results import Finding, Quantity
 from bayesfd._terms.smooths import margin
 
-_AUTOCORRELATION = 0.1
+_AUTOCORRELATION = 0.05
 
 
 @stored("item")
@@ -177,10 +177,12 @@ class Latent(PathDescription):
         )
         context = PriorContext(choices)
         mean_prior = replace(walk, smoothing={"t": None}).prior(context, f"mean[{each.name}]")
-        # The loading's λ is for the curves in their own units.
         prior = walk.prior(context, each.name)
         prior = replace(
-            prior, penalties=[replace(p, unit=p.unit / rough.scale**2) for p in prior.penalties]
+            prior,
+            penalties=[
+                replace(p, dispersion=f"sigma[{each.variables[0]}]") for p in prior.penalties
+            ],
         )
         mean_prior = replace(
             mean_prior, penalties=[replace(p, term=None) for p in mean_prior.penalties]
@@ -210,7 +212,7 @@ class Latent(PathDescription):
         widths = [len(item.mapping) for item in self.items]
         size, where = max(widths), iter(consecutive(np.repeat(widths, 2).tolist()))
         mapping = np.zeros((len(self.items), size, 2, 2 * sum(widths)))
-        start = self.prior.mean.copy()
+        start = self.prior.origin()
         for number, item in enumerate(self.items):
             for part in range(2):
                 at = next(where)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesfd._base.arrays import Array
 from bayesfd._base.storage import stored
-from bayesfd._bases.basis import Basis, with_stable_signs
+from bayesfd._bases.basis import Basis, stable_signs
 from bayesfd._bases.quadrature import trapezoid_weights
 from bayesfd._data.prepare import Preparation
 from bayesfd._data.table import Table
@@ -17,6 +17,7 @@ from bayesfd._inference.problem import Draws
 from bayesfd._methods.gfera.sets import set_diagram
 from bayesfd._methods.gfera.several import SeveralResponses
 from bayesfd._posterior.description import Forecast
+from bayesfd._posterior.diagnose import too_sparse
 from bayesfd._terms.response import Response
 from bayesfd._terms.results import Axis, Diagram, Finding, Function, Quantity
 
@@ -35,6 +36,7 @@ class ResponseCurves:
     basis: Basis
     functions: Array  # (basis size, coordinates)
     leftover_sd: Array
+    reliability: float
     structure_left: float  # the share of variance in the leftover's first principal component
 
     @classmethod
@@ -48,7 +50,7 @@ class ResponseCurves:
         axes, spread, _ = np.linalg.svd(fitted, full_matrices=False)
         # A residual covariance needs well over one row for each coordinate.
         count = min(int((spread > 1e-5 * spread[0]).sum()), max(1, len(values) // 4))
-        axes = with_stable_signs(axes[:, :count])
+        axes = axes[:, :count] * stable_signs(axes[:, :count])
         coordinates = centred @ axes
         leftover = centred - coordinates @ axes.T
         top = (
@@ -63,6 +65,7 @@ class ResponseCurves:
             basis,
             np.linalg.lstsq(design, axes, rcond=1e-10)[0],
             leftover.std(axis=0) / root,
+            preparation.reliability,
             float(top / (centred**2).sum()),
         )
         ones = np.ones(len(values))
@@ -133,14 +136,18 @@ class FunctionalResponse(SeveralResponses):
         return {f"loading[{each.name}]": each.name for each in self.sets}
 
     def findings(self, draws: Draws) -> list[Finding]:
+        sparse = too_sparse(self.curves.name, self.curves.reliability, "Use denser curves.")
         if self.curves.structure_left < _STRUCTURE_LEFT:
-            return []
+            return sparse
         message = (
             "The basis of the response misses a pattern that holds "
             f"{self.curves.structure_left:.0%} "
             "of its variance."
         )
-        return [Finding("basis", True, message, "Raise response_k; each function needs four rows.")]
+        return [
+            *sparse,
+            Finding("basis", True, message, "Raise response_k; each function needs four rows."),
+        ]
 
     def diagram(self) -> Diagram:
         return set_diagram(

@@ -179,7 +179,7 @@ class SharedComponents(WithDirections):
                 theta[weights], theta[direction] = -theta[weights], -theta[direction]
         return theta
 
-    def starts(self, mean: Array) -> list[Array]:
+    def starts(self, origin: Array) -> list[Array]:
         """Directions along which ridge regressions on each set explain most, and next most."""
         standard = np.linalg.solve(self.mixing, working_responses(self.responses).T).T
         leading = []
@@ -190,7 +190,7 @@ class SharedComponents(WithDirections):
             leading.append(np.linalg.eigh(explained.T @ explained)[1].T[::-1])
         starts = []
         for odd_one in range(-1, len(self.sets) if len(self.responses) > 1 else 0):
-            starts.append(mean.copy())
+            starts.append(origin.copy())
             for k, at in enumerate(self.directions_at):
                 starts[-1][at] = leading[k][int(k == odd_one)][: at.stop - at.start]
         return starts

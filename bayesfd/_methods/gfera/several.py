@@ -48,11 +48,12 @@ class SeveralResponses(Description):
         count = sum(response.is_normal for response in self.responses)
         parts = [each.prior(common, shared_roughness) for each in self.sets]
         parts.append(GaussianPrior.standard(free_size(len(contexts)) * len(self.sets)))
-        parts += [self.design.prior(context) for context in contexts]
+        own = [
+            design_prior(self.design, r, context) for r, context in zip(self.responses, contexts)
+        ]
+        parts += own
         parts.append(GaussianPrior.standard(count * (count - 1) // 2, _REGRESSION_SD))
-        self.prior = GaussianPrior.join(
-            parts, [s for r, c in zip(self.responses, contexts) for s in r.scales(c)]
-        )
+        self.prior = GaussianPrior.join(parts, [scale for each in own for scale in each.auxiliary])
         limits.check_coefficients(self.prior.size, "The model")
 
     def details(self) -> list[tuple[str, str]]:
@@ -66,7 +67,7 @@ class SeveralResponses(Description):
         likelihood = SharedComponents(
             self.responses, self.mixing, self.matrices, own, self.inputs.offset
         )
-        return Problem(likelihood, self.prior, likelihood.starts(self.prior.mean))
+        return Problem(likelihood, self.prior, likelihood.starts(self.prior.origin()))
 
     @property
     def _layout(self) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from bayesfd._methods.single_index.features import Features
 from bayesfd._methods.single_index.index import Index
 from bayesfd._methods.single_index.likelihood import Interaction
 from bayesfd._posterior.description import Forecast, NullModel
+from bayesfd._terms.gaussian_prior import GaussianPrior, Penalty
 from bayesfd._terms.results import Axis, Finding, Function, Quantity
 
 _DIRECTIONS = 12
@@ -43,6 +45,7 @@ class _Constrained:
     alpha2: Array
     intercept_shift: Array
     link: Function
+    standardised_link: Function
 
 
 @stored("single_index")
@@ -81,7 +84,7 @@ class IndexModel(Regression):
         starts = []
         for theta in thetas:
             for alpha in alphas:
-                starts.append(self.prior.mean.copy())
+                starts.append(self.prior.origin())
                 starts[-1][layout.theta_at], starts[-1][layout.alpha_at] = (
                     theta[: len(theta) * (len(theta) > 1)],
                     alpha[: len(alpha) * (len(alpha) > 1)],
@@ -125,12 +128,11 @@ class IndexModel(Regression):
         height *= signs(alpha2[0, np.argmax(np.abs(standard[0]))])
         means, centres = layout.link_means(theta), direction @ self.index.covariates.centre
 
-        def evaluate(points: list[Array], orders: list[int]) -> Array:
-            u = stretch[:, None] * (points[0] - centres[:, None])
+        def evaluate(slope: Array, zero: Array, points: list[Array], orders: list[int]) -> Array:
+            u = slope[:, None] * (points[0] - zero[:, None])
             values = self.index.spline(theta[:, layout.spline_at], u, orders[0])
-            return (values - means[:, None] * (orders[0] == 0)) * (height * stretch ** orders[0])[
-                :, None
-            ]
+            values -= 0 if orders[0] else means[:, None]
+            return values * (height * slope ** orders[0])[:, None]
 
         typical = direction[0] if draws.kind == "map" else unit_vectors(direction[1:].mean(axis=0))
         seen = (
@@ -139,8 +141,18 @@ class IndexModel(Regression):
         axis = Axis.of(
             f"index of {', '.join(self.index.labels)}", np.array([seen.min(), seen.max()])
         )
-        link = Function("link S", {"t": axis}, evaluate, aliases=("S",), extends=True)
-        return _Constrained(direction, alpha1, alpha2 / height[:, None], shift, link)
+        link = Function(
+            "link S", {"t": axis}, partial(evaluate, stretch, centres), aliases=("S",), extends=True
+        )
+        # Free of the index variables' units and origins, which can smear S where θ is uncertain.
+        along = unit_vectors(theta[:, layout.theta_at])
+        side = signs(along @ along[0]) * signs(stretch[0])
+        u = self.z @ along[0] * side[0]
+        axis = Axis.of(f"standardised {axis.label}", np.array([u.min(), u.max()]))
+        standardised = Function(
+            "link S", {"t": axis}, partial(evaluate, side, 0 * side), extends=True
+        )
+        return _Constrained(direction, alpha1, alpha2 / height[:, None], shift, link, standardised)
 
     def quantities(self, draws: Draws) -> list[Quantity]:
         parts, labels = self._constrained(draws), self.features.labels
@@ -155,13 +167,13 @@ class IndexModel(Regression):
             *linear,
             *self.scale_quantities(draws),
             Quantity.detail(
-                "link_values", parts.link.evaluate([parts.link.axes["t"].points[5::15]], [0])
+                "link_values", parts.standardised_link.evaluate([np.linspace(-1.5, 1.5, 7)], [0])
             ),
         ]
 
     def functions(self, draws: Draws) -> dict[str, Function]:
         parts, name = self._constrained(draws), self.features.name
-        result = {"link": parts.link}
+        result = {"link": parts.link, "standardised_link": parts.standardised_link}
         if (of_t := self.features.functions_of_t(len(draws.theta))) is not None:
             axis, basis, psi = of_t
             main, interaction = (
@@ -226,32 +238,40 @@ class IndexModel(Regression):
     def testable(self) -> list[str]:
         return ["link", *super().testable()]
 
-    def null_models(self, name: str, null: str) -> list[NullModel]:
-        """Without an interaction θ and α2 mean nothing, so its test spans all their directions."""
-        layout = self._layout
-        prior = self.prior.restricted(np.arange(self.prior.size) >= layout.linear_at.start)
+    def _any_interaction(self) -> Array:
+        """Columns that span the interaction for all θ and α2, which mean nothing without one."""
         walk, blocks = self.index.walk, []
         for direction in spread_directions(self.z.shape[1], _DIRECTIONS):
-            splines = (
-                self.index.basis(self.z @ direction)
-                @ walk.mapping
-                * np.sqrt(walk.typical_variances())
-            )
-            blocks.append(splines - splines.mean(axis=0))
+            splines = self.index.basis(self.z @ direction) @ walk.mapping
+            blocks.append((splines - splines.mean(axis=0)) * np.sqrt(walk.typical_variances()))
         left, spread, _ = np.linalg.svd(np.hstack(blocks), full_matrices=False)
-        kept = (left * spread)[:, spread > 1e-3 * spread[0]][:, :40] / np.sqrt(len(blocks))
-        columns = (kept[:, :, None] * layout.features[:, None]).reshape(len(kept), -1)
+        kept = (left * spread)[:, spread > 1e-3 * spread[0]][:, :40]
+        columns = (kept[:, :, None] * self._layout.features[:, None]).reshape(len(kept), -1)
+        return columns / np.sqrt(len(blocks) * self.features.size)
+
+    def null_models(self, name: str, null: str) -> list[NullModel]:
+        layout, columns = self._layout, self._any_interaction()
+        prior = self.prior.restricted(np.arange(self.prior.size) >= layout.linear_at.start)
         if name == "link":
             return [NullModel(Problem(layout.linear, prior), columns)] if null == "zero" else []
-        if name == self.features.name:  # the features' main effect and their interaction together
-            models = null_model(self.response, self.design, self.inputs, prior, name, "zero") * (
-                null == "zero"
-            )
-            return [
-                replace(m, columns=np.hstack([m.columns, columns / np.sqrt(self.features.size)]))
-                for m in models
-            ]
-        return null_model(self.response, self.design, self.inputs, prior, name, null)
+        models = null_model(self.response, self.design, self.inputs, prior, name, null)
+        if name == self.features.name:  # their main effect and their interaction together
+            return [replace(m, columns=np.hstack([m.columns, columns])) for m in models]
+        return [replace(m, problem=self._allowing(columns, m.problem)) for m in models]
+
+    def _allowing(self, columns: Array, problem: Problem) -> Problem:
+        """The linear model with room for the interaction, lest it pass for the term under test."""
+        glm: Any = problem.likelihood
+        zeros, prior = np.zeros(columns.shape[1]), problem.prior
+        room = GaussianPrior(
+            zeros, zeros, [Penalty(self.prior.penalties[0].scale, None, "", 0, zeros + 1)]
+        )
+        return Problem(
+            Glm(
+                glm.response, np.hstack([columns, glm.matrix]), glm.offset, glm.codes, glm.n_groups
+            ),
+            GaussianPrior.join([room, prior], prior.auxiliary, prior.has_dispersion),
+        )
 
     def findings(self, draws: Draws) -> list[Finding]:
         standard = unit_vectors(draws.theta[:, self._layout.theta_at])
@@ -261,4 +281,11 @@ class IndexModel(Regression):
         if np.median(agreement) < 0.9 or min((first > 0).mean(), (first < 0).mean()) < 0.025:
             return []
         message = f"theta[{self.index.labels[0]}] is near zero, so S is mirrored in some draws."
-        return [Finding("index", True, message, "List first the index variable that matters most.")]
+        return [
+            Finding(
+                "index",
+                True,
+                message,
+                "List first the variable that matters most, or read standardised_link.",
+            )
+        ]

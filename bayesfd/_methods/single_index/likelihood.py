@@ -54,6 +54,7 @@ class Interaction(WithDirections):
         if covariances is not None:
             is_sharp = np.trace(covariances, axis1=1, axis2=2).max() < 0.05
             count = 3 if self.response.is_normal else 5 if is_sharp else 11
+            count *= 3 if self.response.family_name == "student_t" else 1  # for its tails
             nodes, weights = np.polynomial.hermite_e.hermegauss(count)
             self._nodes, self._log_weights = nodes, np.log(weights / weights.sum()) + nodes**2 / 2
 
@@ -88,11 +89,16 @@ class Interaction(WithDirections):
     def _quadrature(self, eta: Array, variance: Array, aux: Any, rows: Any) -> tuple[Array, Array]:
         """Nodes, as distances from eta, and their log weights, along a new first axis."""
         family, y, n = self.response.family, self.response.values[rows], self.response.trials[rows]
-        shrink = 1 / (1 + variance * family.information(n, eta, aux))
-        sd, shape = np.sqrt(variance), (-1,) + (1,) * eta.ndim
-        standard = sd * shrink * family.gradient(y, n, eta, aux)[0] + np.sqrt(
-            shrink
-        ) * self._nodes.reshape(shape)
+        sd, shape, centre = np.sqrt(variance), (-1,) + (1,) * eta.ndim, np.zeros(eta.shape)
+        # Fisher scoring to each row's peak, in sds of eta. One step does where the curve says more.
+        for _ in range(30):
+            at = eta + sd * centre
+            shrink = 1 / (1 + variance * family.information(n, at, aux))
+            step = shrink * (sd * family.gradient(y, n, at, aux)[0] - centre)
+            centre += np.clip(step, -1 / sd, 1 / sd) if family.link.is_unitless else step
+            if self.response.is_normal or not ((1 - shrink) * np.abs(step) > 0.01 * shrink).any():
+                break
+        standard = centre + np.sqrt(shrink) * self._nodes.reshape(shape)
         return sd * standard, self._log_weights.reshape(shape) + (np.log(shrink) - standard**2) / 2
 
     def _row_terms(self, state: _State, aux: Array) -> list[Array]:

@@ -1,0 +1,109 @@
+"""Blocks, Dask and executors. Their speed is measured in benchmarks/."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+from helpers import GRID, curve_values, quick, wide
+
+import bayesfd as bfd
+from bayesfd._base import arrays
+from bayesfd._data import curves
+
+FORMULA = "y ~ af(x, k=5, transform='ecdf') + lf(x, k=6)"
+
+
+def test_blocks_change_no_result(monkeypatch):
+    frame = wide(2100)  # more than a sample, so that the curves are read in passes
+    whole = bfd.FGAM(FORMULA, frame).fit("map", 50, 2, 0).predict(frame)
+    monkeypatch.setattr(arrays, "BLOCK_VALUES", 20_000)
+    assert bfd.FGAM(FORMULA, frame).fit("map", 50, 2, 0).predict(frame).to_numpy() == pytest.approx(
+        whole.to_numpy(), abs=1e-6
+    )
+
+
+@pytest.mark.parametrize("engine", ["zarr", "h5netcdf"])
+def test_lazy_curves_are_never_loaded_whole(tmp_path, monkeypatch, engine):
+    frame, loaded = wide(5000), []
+    data = xr.Dataset(
+        {"x": (("row", "t"), curve_values(frame)), "y": ("row", frame["y"])}, {"t": GRID}
+    )
+    data.to_zarr(tmp_path / "data") if engine == "zarr" else data.to_netcdf(
+        tmp_path / "data", engine=engine
+    )
+    compute = da.Array.compute
+    monkeypatch.setattr(
+        da.Array, "compute", lambda self, **k: (loaded.append(self.shape), compute(self, **k))[1]
+    )
+    monkeypatch.setattr(curves, "_DASK_BATCH_VALUES", 30_000)
+    lazy = xr.open_dataset(tmp_path / "data", engine=engine).chunk(row=500)
+    predicted = bfd.FGAM(FORMULA, lazy).fit("map", 10, 1, 0).predict(lazy)
+    assert max(shape[0] for shape in loaded if len(shape) == 2) <= 2000
+    assert predicted.to_numpy() == pytest.approx(
+        bfd.FGAM(FORMULA, frame).fit("map", 10, 1, 0).predict().to_numpy(), abs=1e-6
+    )
+
+
+def test_thousands_of_groups_need_no_large_matrix():
+    rng, groups = np.random.default_rng(0), np.arange(24_000) % 8000
+    data = {"g": groups, "y": rng.normal(size=8000)[groups] * 2 + rng.normal(size=24_000)}
+    fit = bfd.FGAM("y ~ (1 | g)", data).fit("map", 20, 1, 0)
+    assert fit.summary()["estimate"][["sigma", "sd[g]"]].tolist() == pytest.approx([1, 2], 0.03)
+
+
+def test_one_failure_loses_no_other_fit():
+    models = {
+        name: partial(bfd.FGAM, f"y ~ {name}", wide()) for name in ("age", "nothing", "lf(x)")
+    }
+    options = {"random_seed": 5, "draws": 50, "chains": 2}
+    with pytest.warns(bfd.FitWarning, match="'nothing' failed"), ThreadPoolExecutor(2) as pool:
+        shared = bfd.fit_many(models, executor=pool, **options)
+    assert isinstance(shared.pop("nothing"), bfd.DataError)
+    serial = bfd.fit_many(models, **options)
+    assert all(
+        fit.draws("sigma").equals(serial[name].draws("sigma")) for name, fit in shared.items()
+    )
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def test_a_dask_cluster_survives_a_killed_worker(client, tmp_path):
+    frame, mark = wide(), tmp_path / "killed"
+
+    def make(number):
+        if number == 3 and not mark.exists():
+            mark.touch()
+            os.kill(os.getpid(), 9)
+        return bfd.FGAM(f"y ~ lf(x, k={5 + number})", frame)
+
+    models, options = (
+        [partial(make, number) for number in range(6)],
+        {"method": "map", "draws": 20, "random_seed": 1},
+    )
+    shared = bfd.fit_many(models, executor=client, **options)
+    assert mark.exists()
+    assert all(
+        a.draws("x").equals(b.draws("x"))
+        for a, b in zip(shared, bfd.fit_many(models, **options), strict=True)
+    )
+
+
+def test_grids_folds_and_bootstraps_on_dask_equal_a_serial_run(client):
+    model, options = bfd.FGAM("y ~ lf(x, k=6)", wide(40)), {"method": "map", "random_seed": 1}
+    tables = [
+        bfd.select_smoothing(model, [1, 1e4], executor=e, **options).table for e in (None, client)
+    ]
+    assert tables[0].equals(tables[1])
+    assert quick(model).kfold(2, executor=client).elpd == quick(model).kfold(2).elpd
+    paths = bfd.FGSCA("p =~ x; q =~ y; q ~ p", wide(40), k=6, smoothing=1)
+    assert paths.fit(executor=client, **options).summary().equals(paths.fit(**options).summary())
