@@ -237,6 +237,7 @@ class Fit:
         codes = None if group is None else self._codes(group)
         with one_blas_thread():
             result = loo.leave_out(self._posterior, codes, max_refits, executor)
+        loo.warn_if_unreliable(result)
         if group is None:
             self._loo = max_refits, result
         return result

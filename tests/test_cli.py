@@ -13,7 +13,16 @@ import bayesfd as bfd
 from bayesfd._cli.main import main
 from bayesfd._cli.spec import read_specification
 
-SPEC = '[data]\nfile = "data.csv"\n[model]\nformula = "y ~ sex + lf(x)"\n[fit]\nmethod = "map"\ndraws = 50\nrandom_seed = 1\n'
+SPEC = """
+[data]
+file = "data.csv"
+[model]
+formula = "y ~ sex + lf(x)"
+[fit]
+method = "map"
+draws = 50
+random_seed = 1
+"""
 
 
 @pytest.fixture

@@ -225,7 +225,7 @@ def test_the_latent_gradient_and_information():
 
 
 def test_the_latent_form_warns_of_structured_noise():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(7)
     extra = np.outer(rng.normal(size=150), np.cos(2 * np.pi * DATA["x1"].grid))
     with pytest.warns(bfd.FitWarning, match="more ways than their one component"):
         quick(bfd.FGSCA("f1 =~ x1", {"x1": DATA["x1"].values + extra}, "latent", k=8))

@@ -229,7 +229,9 @@ def test_perfect_separation_converges():
     frame = wide(60)
     frame["y"] = frame["x_1"] > 0
     fit = bfd.FGAM("y ~ lf(x, k=8)", frame, "bernoulli").fit(random_seed=0)
-    assert_converged(fit, 400)
+    checked = fit._posterior.convergence
+    assert checked["r_hat"].max() <= 1.01
+    assert checked["ess_bulk"].min() >= 400
     assert ((fit.predict()["estimate"] > 0.5) == frame["y"]).mean() > 0.95
 
 

@@ -151,7 +151,7 @@ def _run(
     if failures:
         raise failures[0]
     positions, stats = _unpack(trace, settings.draws * thin, target.size)
-    diverging = stats["diverging"].reshape(settings.chains, -1, thin).any(axis=2)
+    diverging: Any = stats["diverging"].reshape(settings.chains, -1, thin).any(axis=2)
     return positions[::thin], {k: v[:, ::thin] for k, v in stats.items()} | {"diverging": diverging}
 
 

@@ -112,12 +112,6 @@ def leave_out(
     for j, value in zip(worst, _refits(posterior, [folds[j] for j in worst], True, executor)):
         # A density that rests on a draw or two is no repair.
         elpd[j], k[j], repair[j] = value[0], 0.0 if value[1] > _FEWEST_EFFECTIVE else k[j], "refit"
-    if left := int((k > good_k).sum()):
-        warn(
-            f"LOO is unreliable: {left} {unit}s still have a Pareto k above {good_k:.2f} after "
-            f"{len(worst)} refits. Raise max_refits, or look at these for outliers.",
-            FitWarning,
-        )
     pareto_k = xr.DataArray(
         k, dims=unit, coords={"repair": (unit, repair), "unrepaired": (unit, first_k)}
     )
@@ -125,6 +119,15 @@ def leave_out(
     return compat.elpd_result(
         pointwise, pareto_k, float((fitted - elpd).sum()), draws.count, good_k
     )
+
+
+def warn_if_unreliable(result: Any) -> None:
+    if left := int((result["pareto_k"] > result["good_k"]).sum()):
+        warn(
+            f"LOO is unreliable: {left} points still have a Pareto k above {result['good_k']:.2f}. "
+            "Raise max_refits, or look at them for outliers.",
+            FitWarning,
+        )
 
 
 def random_folds(count: int, codes: Array, seed: int) -> Array:

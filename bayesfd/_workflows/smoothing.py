@@ -142,6 +142,7 @@ def _elpd(description: Description, assignment: Array | None, seed: int) -> Arra
         if assignment is None
         else loo.k_fold(posterior, assignment)
     )
+    loo.warn_if_unreliable(result)
     return result["elpd_i"].values
 
 

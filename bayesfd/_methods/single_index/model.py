@@ -188,7 +188,7 @@ def _count_by_loo(describe: Any, counts: range) -> tuple[int, dict[str, list[flo
     for count in counts:
         model = describe(count)
         draws = model.infer(Settings(draws=400, chains=1, tune=150, target_accept=0.85))
-        rows.append(leave_out(Posterior(model, draws, 0, {}), None, max_refits=3)["elpd_i"].values)
+        rows.append(leave_out(Posterior(model, draws, 0, {}), None, max_refits=0)["elpd_i"].values)
         best = int(np.argmax(np.sum(rows, axis=1)))
         if len(rows) - 1 - best >= 2:
             break
