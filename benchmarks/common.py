@@ -46,10 +46,10 @@ def run(job, cases: list[dict], workers: int) -> pd.DataFrame:
     return pd.DataFrame([case | row for case, rows in zip(cases, results) for row in rows])
 
 
-def short_run(model, draws: int, seed: int, chains: int = 1) -> bfd.Fit:
+def short_run(model, draws: int, seed: int, chains: int = 1, **options) -> bfd.Fit:
     """NUTS as `fit` runs it, without the diagnostics, which would take as long as a short run."""
     with one_blas_thread():
-        found = model._description.infer(Settings(draws=draws, chains=chains, seed=seed))
+        found = model._description.infer(Settings(draws=draws, chains=chains, seed=seed, **options))
     return bfd.Fit(model, Posterior(model._description, found, seed, {}))
 
 

@@ -24,8 +24,8 @@ def coverage(surface, n, snr, replicate):
     target = truth["surface"](at["x"][:, None], at["t"]) - basis(at["t"]) @ level
     model, rows = bfd.FGAM("y ~ af(x, k=(9, 9))", data), []
     fits = {
-        "sample": short_run(model, 1000, replicate),
-        "map": model.fit("map", 1000, 1, replicate),
+        "sample": short_run(model, 500, replicate),
+        "map": model.fit("map", 500, 1, replicate),
     }
     rejects = fits["map"].test("x", null="linear").reject
     for method, fit in fits.items():

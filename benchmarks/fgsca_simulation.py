@@ -39,7 +39,9 @@ def one(n, points, noise, replicate):
     )
     composite = bfd.FGSCA(truth["spec"], data, k=23, penalty="curvature")
     optima = composite._description.optima().value * n
-    latent = short_run(bfd.FGSCA(truth["spec"], data, "latent", k=10), 300, replicate)
+    latent = short_run(
+        bfd.FGSCA(truth["spec"], data, "latent", k=10), 300, replicate, tune=150, target_accept=0.85
+    )
     return [
         {
             "form": "composite",
@@ -51,7 +53,7 @@ def one(n, points, noise, replicate):
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 20)
+    args = arguments(__doc__, 12)
     cases = grid(
         n=(25, 50, 100), points=(10, 25, 50), noise=(0.5, 1, 2), replicate=range(args.replicates)
     )

@@ -99,5 +99,5 @@ if __name__ == "__main__":
     if "loo" in args.parts:
         show(
             "Shares of the data sets",
-            run(by_loo, cases, args.workers).drop(columns="replicate").mean(),
+            run(by_loo, cases[::5], args.workers).drop(columns="replicate").mean(),
         )

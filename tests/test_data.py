@@ -195,6 +195,11 @@ def test_bad_data(data, formula, family, message):
         bfd.FGAM(formula, data, family)
 
 
+def test_a_level_that_looks_mistyped_warns():
+    with pytest.warns(bfd.DataWarning, match="'mm' occurs in one row only"):
+        bfd.FGAM("y ~ sex", changed("sex", "mm"))
+
+
 def test_mixed_units_warn_and_skewed_data_do_not(recwarn):
     rng = np.random.default_rng(0)
     bfd.FGAM("y ~ age", FRAME.assign(age=rng.lognormal(0, 2, 80)))

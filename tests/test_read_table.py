@@ -37,6 +37,8 @@ FORMS = {
     "trailing separators": CLEAN.replace("\n", ",,\n"),
     "spaces": CLEAN.replace(",", " , "),
     "minus sign": CLEAN.replace("-", "−"),
+    "full-width digits": CLEAN.replace("0.25", "０．２５"),
+    "units": CLEAN.replace("\na,", "\n,(years),,mV,mV\na,"),
     "footer": CLEAN + "\nSource: our lab\n",
     **{
         f"missing as {word}": CLEAN.replace("b,,", f"b,{word},")
@@ -93,6 +95,7 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     ("content", "message"),
     [
         ("", "empty"),
+        ("a,b\né,1\né,2\n".encode() + b"\xe9,3\n", "stray byte on line 4"),
         ("a,b\n", "no rows"),
         ("a\tb\n1,234\t1\n", "line 2: '1,234' in 'a' could be a decimal or thousands"),
         ("a;b\n1,5;1\n2.5;2\n", "mixes decimal points and commas"),

@@ -58,10 +58,16 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, str
         if codec:
             raise DataError(f"{name} is not valid {codec} text: {error}.") from None
         start = getattr(error, "start", 0)
+    line = raw.count(b"\n", 0, start) + 1
+    accented = sum(letter > "\x7f" for letter in raw.decode(errors="ignore"))
+    if accented >= raw.decode(errors="replace").count("\ufffd"):
+        raise DataError(
+            f"{name} is UTF-8 but for a stray byte on line {line}. Retype the text there."
+        )
     # Legacy code pages differ only in their letters, so numbers cannot be misread.
     text = raw.decode("cp1252", errors="surrogateescape")
     text = text.translate({0xDC00 + byte: byte for byte in range(0x80, 0xA0)})
-    line, sample = raw.count(b"\n", 0, start) + 1, text[max(0, start - 10) : start + 10].strip()
+    sample = text[max(0, start - 10) : start + 10].strip()
     return text, (
         f"{name} is not UTF-8, so it was read as Windows-1252. If {sample!r} (line {line}) looks "
         "wrong, name its code page, such as encoding='cp1251'."

@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayesfd import datasets, simulate
 from bayesfd._base.arrays import Array
-from bayesfd._base.errors import DataError, FormulaError, one_of
+from bayesfd._base.errors import DataError, FormulaError, one_of, warn
 from bayesfd._cli.spec import READ_OPTIONS
 from bayesfd._data.columns import as_labels
 from bayesfd._data.curves import Curves
@@ -58,7 +58,7 @@ def read_data(
         return generator(**source.get("options", {}))[0]
     else:
         raise FormulaError("[data] needs a file, dataset or simulate; or pass --data.")
-    curves, keys = {}, []
+    curves, keys, points = {}, [], []
     for name, options in long_forms.items():
         layout = {
             "id": options.get("id", "id"),
@@ -72,8 +72,9 @@ def read_data(
             curves[name] = Curves.from_long(_read(path, options), **layout)
         else:
             curves[name], keys = Curves.from_long(frame, **layout), np.ravel(layout["id"]).tolist()
+            points += [layout["t"], layout["value"]]
     if keys:
-        frame = _one_row_each(frame, keys)
+        frame = _one_row_each(frame, keys, points)
     return (
         {**{key: frame[key] for key in frame if find_name(str(key), curves) is None}, **curves}
         if curves
@@ -81,10 +82,14 @@ def read_data(
     )
 
 
-def _one_row_each(frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+def _one_row_each(frame: pd.DataFrame, keys: list[str], points: list[str]) -> pd.DataFrame:
     """From a long table, the columns that have one value for each curve."""
     groups = frame.groupby([as_labels(Table(frame).column(key)) for key in keys], sort=False)
-    return groups.first().loc[:, groups.nunique().max() <= 1].reset_index(drop=True)
+    counts = groups.nunique()
+    for name in counts.columns[counts.max() > 1]:
+        if find_name(str(name), points) is None:
+            warn(f"'{name}' varies within the curve {counts[name].idxmax()}, so it cannot be used.")
+    return groups.first().loc[:, counts.max() <= 1].reset_index(drop=True)
 
 
 def selected(table: Table, where: dict[str, Any]) -> Table:

@@ -199,6 +199,10 @@ def _levels(variable: Variable, table: Table) -> list[str] | None:
                     "for categories."
                 )
     levels = learn_levels(table, variable.name)
+    counts = pd.Series(table.labels(variable.name)).value_counts()
+    if counts.min() == 1 and counts.median() >= 5:
+        lone = listed(sorted(counts.index[counts == 1]))
+        table.note(f"In '{variable.name}', {lone} occurs in one row only. Is it mistyped?")
     if len(levels) < 2:
         raise DataError(f"'{variable.name}' is constant: every row has '{levels[0]}'. Remove it.")
     return levels

@@ -17,9 +17,14 @@ from bayesfd._base.errors import DataError, listed, warn
 # (line number, cells)
 Row = tuple[int, list[Any]]
 
+MISSING = set("na n/a n.a. nan -nan null <na> #n/a #na #null! \\n nat".split(" ")) | {""}
+# Missing only among numbers: elsewhere they may be levels, as "none" is of a treatment.
+MISSING_NUMBER = set(". - -- – — ? none missing nd n.d. #div/0! #value! #num! #ref!".split(" "))
+
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SNIFFED_ROWS = 200
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_UNIT = re.compile(r"[^\d]{1,12}\d?[)\]]?")
 _SUMMARY_WORDS = ("total", "totals", "grand total", "sum", "mean", "average")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 
@@ -172,14 +177,26 @@ def _check_row_names(body: list[Row], name: str) -> None:
         )
 
 
+def _holds_units(cells: list[Any], following: list[Any]) -> bool:
+    """A row of words only, such as kg or (cm), over columns of numbers."""
+    over_numbers = [str(cell) for cell, below in zip(cells, following) if _is_number(below)]
+    is_unit = [
+        bool(_UNIT.fullmatch(cell)) and cell.casefold() not in MISSING | MISSING_NUMBER
+        for cell in over_numbers
+    ]
+    return len(over_numbers) > 1 and any(is_unit) and not any(map(_is_number, cells))
+
+
 def _without_extras(body: list[Row], header: list[Any], name: str) -> list[Row]:
-    """The data rows, without repeated headers, comments and a footer."""
+    """The data rows, without units, repeated headers, comments and a footer."""
     extras = {
         line
         for line, cells in body
         if cells == header
         or (str(cells[0]).startswith("#") and _filled(cells) < _filled(header) / 2)
     }
+    if len(body) > 2 and _holds_units(body[0][1], body[1][1]):
+        extras.add(body[0][0])
     for position in range(len(body) - 1, 0, -1):
         line, cells = body[position]
         is_set_apart = (
@@ -204,7 +221,7 @@ def _without_extras(body: list[Row], header: list[Any], name: str) -> list[Row]:
             break
     if extras:
         warn(
-            f"{name}: lines {listed(sorted(extras))} are notes or repeat the header, and "
+            f"{name}: lines {listed(sorted(extras))} are units or notes, or repeat the header, and "
             "were not read."
         )
     return [row for row in body if row[0] not in extras]

@@ -9,41 +9,11 @@ import numpy as np
 import pandas as pd
 
 from bayesfd._base.errors import DataError, warn
-from bayesfd._data.reading.layout import Grid
+from bayesfd._data.reading.layout import MISSING, MISSING_NUMBER, Grid
 
-_MISSING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "-nan",
-    "null",
-    "<na>",
-    "#n/a",
-    "#na",
-    "#null!",
-    "\\n",
-    "nat",
-}
-# Missing only among numbers: elsewhere they may be levels, as "none" is of a treatment.
-_MISSING_NUMBER = {
-    ".",
-    "-",
-    "--",
-    "–",
-    "—",
-    "?",
-    "none",
-    "missing",
-    "nd",
-    "n.d.",
-    "#div/0!",
-    "#value!",
-    "#num!",
-    "#ref!",
-}
 _BOOLEANS = {"true": True, "false": False}
+# The true minus sign, and full-width digits and signs.
+_PLAIN = {0x2212: 0x2D} | {0xFEE0 + code: code for code in range(0x2B, 0x3A)}
 _SENTINELS = (-9999, -999, -99, 999, 9999)
 _SPACES = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
 
@@ -63,7 +33,7 @@ def _tidy(text: str) -> str:
     return (
         text
         if text.isascii() and " " not in text and "'" not in text
-        else _SPACES.sub("", text.replace("−", "-")).lstrip("'")
+        else _SPACES.sub("", text.translate(_PLAIN)).lstrip("'")
     )
 
 
@@ -74,13 +44,13 @@ class _Column:
         self.name, self.cells = name, cells
         texts = {cell for cell in cells if isinstance(cell, str)}
         self.missing = {
-            text for text in texts if text.casefold() in _MISSING or text in extra_missing
+            text for text in texts if text.casefold() in MISSING or text in extra_missing
         }
         self.missing |= {
             cell for cell in cells if not isinstance(cell, str) and str(cell) in extra_missing
         }
         self.texts = {
-            t: _tidy(t) for t in texts - self.missing if t.casefold() not in _MISSING_NUMBER
+            t: _tidy(t) for t in texts - self.missing if t.casefold() not in MISSING_NUMBER
         }
         self.is_plain = all(type(cell) in (str, int, float) for cell in cells)
         self.marks = [

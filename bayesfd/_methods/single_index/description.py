@@ -200,7 +200,7 @@ class IndexModel(Regression):
             }
             surface = Function(
                 f"coefficient of {name}", axes, evaluate,
-                lambda t: (np.full(np.shape(t), index.bounds[0]), np.full(np.shape(t), index.bounds[1])),
+                lambda t: (0 * t + index.bounds[0], 0 * t + index.bounds[1]),
             )  # fmt: skip
             result |= {name: surface, f"main[{name}]": main, f"interaction[{name}]": interaction}
         return result | self.design.functions(draws.theta[:, self._layout.linear_at])

@@ -1,0 +1,33 @@
+"""Execute the notebooks (all, or those named); with --save, keep their outputs."""
+
+import os
+import re
+import sys
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+ROOT = Path(__file__).resolve().parent.parent
+NEEDS = {"dti": "dti/dti.csv", "gait": "gait/gait.csv"}
+
+data = Path(os.environ.setdefault("BAYESFD_DATA", str(ROOT.parent / "shared" / "data")))
+os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+names = [argument for argument in sys.argv[1:] if argument != "--save"]
+
+for path in sorted((ROOT / "notebooks").glob("*.ipynb")):
+    if names and path.stem not in names:
+        continue
+    if path.stem in NEEDS and not (data / NEEDS[path.stem]).exists():
+        print(f"{path.name}: skipped, as BAYESFD_DATA has no {NEEDS[path.stem]}")
+        continue
+    notebook = nbformat.read(path, 4)
+    NotebookClient(notebook, timeout=900, record_timing=False).execute(cwd=path.parent)
+    print(f"{path.name}: ran", flush=True)
+    if "--save" in sys.argv:
+        for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
+            if output.get("name") == "stderr":  # a warning starts with the path of its file
+                output["text"] = re.sub(
+                    r"(?m)^\S+:\d+: (\w+Warning:.*)\n.*\n", r"\1\n", output["text"]
+                )
+        nbformat.write(notebook, path)
