@@ -1,0 +1,54 @@
+import inspect
+import re
+import runpy
+
+import pytest
+from conftest import ROOT
+
+import bayesfd as bfd
+from bayesfd._cli.spec import parse_specification
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page, "python")], ids=lambda page: page.name
+)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "example.py").write_text("\n".join(examples(page, "python")), encoding="utf-8")
+    assert runpy.run_path("example.py")["bfd"] is bfd
+
+
+def test_the_example_specification_parses():
+    (text,) = examples(ROOT / "docs" / "command-line.md", "toml")
+    assert parse_specification(text, ROOT).method is bfd.FGAM
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(
+        r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
+    ):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", path.read_text(encoding="utf-8"))
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_public_name_has_a_docstring():
+    public = [
+        getattr(module, name)
+        for module in (bfd, bfd.simulate, bfd.datasets)
+        for name in module.__all__
+    ]
+    for cls in [
+        each for each in public if inspect.isclass(each) and not issubclass(each, Exception)
+    ]:
+        public += [getattr(cls, name) for name in dir(cls) if not name.startswith("_")]
+    assert [each for each in public if not inspect.getdoc(each)] == []
