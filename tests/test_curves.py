@@ -24,6 +24,33 @@ def test_bare_and_descending_headers():
     assert bfd.Curves([[3, 2, 1]], [30, 20, 10]).values.tolist() == [[1, 2, 3]]
 
 
+def test_headers_give_the_grid_of_a_frame():
+    for headers, grid in (
+        (["08:00", "12:30"], [8, 12.5]),
+        (range(850, 870, 10), [850, 860]),
+        (["hr_08:30", "hr_08:00"], [8, 8.5]),
+    ):
+        assert (
+            bfd.Curves.from_wide(
+                pd.DataFrame([[1, 2]], columns=headers), "hr" if "hr" in str(headers) else None
+            ).grid.tolist()
+            == grid
+        )
+    days = pd.to_datetime(["2024-01-01", "2024-01-04"])
+    assert np.diff(bfd.Curves(pd.DataFrame([[1, 2]], columns=days)).grid) == 3
+
+
+def test_columns_that_are_no_points_are_not_taken_silently():
+    meat = bfd.datasets.tecator()
+    with pytest.raises(bfd.DataError, match="'fat', 'water', 'protein' are not points"):
+        bfd.Curves(meat)
+    with pytest.raises(bfd.DataError, match="no plain number"):
+        bfd.Curves.from_wide(meat.rename(columns=lambda name: name.replace(".", "_")), "absorbance")
+    for stray in ("x50", "x_2020"):
+        with pytest.warns(bfd.DataWarning, match=f"'{stray}' is unlike"):
+            bfd.Curves.from_wide(wide().assign(**{stray: 0}), "x")
+
+
 def test_two_columns_for_one_time_are_refused():
     with pytest.raises(bfd.DataError, match="both stand for t = 1"):
         bfd.Curves.from_wide(pd.DataFrame({"x1": [1], "x_01": [2], "x2": [3]}), "x")

@@ -82,6 +82,63 @@ def test_every_container_gives_one_fit():
         )
 
 
+@pytest.mark.parametrize(
+    "wrap", [lambda frame: frame, bfd.Curves, lambda frame: bfd.Curves.from_wide(frame, "x")]
+)
+@pytest.mark.parametrize(
+    "curves", [FRAME.filter(regex="x_|id"), FRAME.set_index("id").filter(like="x_")]
+)
+def test_curves_from_a_frame_follow_its_ids(wrap, curves):
+    scalars = FRAME[["id", "y"]].sample(frac=1, random_state=0).reset_index(drop=True)
+    found = predictions({**scalars, "x": wrap(curves)}, "y ~ lf(x)")
+    expected = predictions(FRAME.set_index("id"), "y ~ lf(x)")[scalars["id"]]
+    assert found.tolist() == pytest.approx(expected.tolist(), abs=1e-6)
+
+
+def test_ids_are_not_taken_for_row_numbers():
+    curves = bfd.Curves(curve_values(FRAME), ids=range(80))
+    with pytest.raises(bfd.DataError, match="no column 'id'"):
+        bfd.FGAM("y ~ lf(x)", {"y": FRAME["y"], "subject": np.arange(80)[::-1], "x": curves})
+    with pytest.warns(bfd.DataWarning, match="matched to row labels"):
+        bfd.FGAM("y ~ lf(x)", {"y": FRAME["y"], "x": curves})
+
+
+def test_absent_points_of_new_curves_are_gaps(fit):
+    expected = fit.predict(FRAME[:1].assign(**{f"x_{t}": np.nan for t in range(25, 31)}))
+    ragged = {
+        **FRAME[["id", "sex", "age", "site"]][:1],
+        "x": bfd.Curves.from_long(long_form(FRAME[:1])[:24]),
+    }
+    for new in (FRAME[:1].drop(columns=[f"x_{t}" for t in range(25, 31)]), ragged):
+        with pytest.warns(bfd.DataWarning, match="6 values"):
+            pd.testing.assert_frame_equal(fit.predict(new), expected)
+
+
+def test_one_subject_of_a_dataset():
+    data = xr.Dataset(
+        {"x": (("t", "id"), curve_values(FRAME).T), "age": ("id", FRAME["age"])},
+        {"t": GRID, "y": ("id", FRAME["y"])},
+    )
+    fit = quick(bfd.FGAM("y ~ age + lf(x)", data))
+    assert fit.predict(data.isel(id=3))["estimate"].item() == pytest.approx(
+        fit.predict()["estimate"][3]
+    )
+
+
+def test_labels_spelt_another_way_in_new_data():
+    fit = quick(
+        bfd.FGAM(
+            "y ~ old + (1 | g)",
+            FRAME.assign(old=FRAME["age"] > 45, g=FRAME["site"].map("00{}".format)),
+        )
+    )
+    assert fit.predict({"old": [1], "g": ["007"]}).equals(
+        fit.predict({"old": [True], "g": ["007"]})
+    )
+    with pytest.warns(bfd.DataWarning, match="Is it '007'"):
+        fit.predict({"old": [1], "g": [7]})
+
+
 def test_unmatched_ids_are_named():
     curves = bfd.Curves.from_long(long_form(FRAME))
     with pytest.raises(bfd.DataError, match="no curve for ids '100'"):

@@ -32,6 +32,7 @@ FORMS = {
     "thousands spaces": SEMICOLONS.replace("1234", "1\u202f234"),
     "separator line": "sep=;\n" + SEMICOLONS,
     "titles": "Study 7, wave 2\nExported 2024-01-01,,,,\n\n" + CLEAN,
+    "metadata": "Exported,today,by,Ann\nOperator,Bob,and,Cy\n" + CLEAN,
     "comments": "# made, with, care, by, us\n" + CLEAN,
     "empty rows": CLEAN.replace("\nb", "\n\n,,,,\nb") + ",,,,\n\n",
     "trailing separators": CLEAN.replace("\n", ",,\n"),
@@ -76,6 +77,10 @@ def test_row_names_become_the_index(tmp_path, text):
     assert read(tmp_path, text).to_dict() == {"y": {1: 5, 2: 7}, "z": {1: 6, 2: 8}}
 
 
+def test_a_first_row_without_numbers_is_data(tmp_path):
+    assert read(tmp_path, ",sex,y\nP1,f,NA\nP2,m,1\nP3,f,2\n").index.tolist() == ["P1", "P2", "P3"]
+
+
 def test_ids_keep_their_digits(tmp_path):
     frame = read(tmp_path, "a,b\n007,12345678901234567891\n7,12345678901234567892\n")
     assert frame.nunique().tolist() == [2, 2]
@@ -88,7 +93,7 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     assert read(tmp_path, "вес,b\n1,2\n".encode("cp1251"), encoding="cp1251").columns[0] == "вес"
     with pytest.warns(bfd.DataWarning, match=r"na_values=\[-999\]"):
         read(tmp_path, "a,b\n1,2\n-999,3\n")
-    assert read(tmp_path, "a,b\n1,2\n-999,3\n", na_values=[-999])["a"].isna().sum() == 1
+    assert read(tmp_path, "a,b\n1,2\n-999.0,3\n", na_values=[-999])["a"].isna().sum() == 1
 
 
 @pytest.mark.parametrize(
@@ -102,7 +107,8 @@ def test_options_settle_what_is_ambiguous(tmp_path):
         ("a,b\n1,2\n3,4\n5,6,7\n", "line 4: 3 fields"),
         ("a,a\n1,2\n", "more than one column called 'a'"),
         ("5,1,7\n1,2,3\n", "no header"),
-        ("id,b\nx,1\ny,2\nTotal,3\n", "summary"),
+        ("id,b\nx,1\ny,2\nMean,3\nSD,1\n", "summary"),
+        ("a;b\n1.234;1\n987;2\n", "decimal or thousands"),
         ('a,b\n1,"2\n3,4\n5,6\n7,8\n', "quotation mark"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(128, 250)), "binary"),
         (b"PK\x03\x04 not a workbook", "damaged"),

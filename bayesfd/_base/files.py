@@ -40,6 +40,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def existing(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"The path of a file is needed, not {type(path).__name__}.")
     file = Path(path).expanduser()
     if not file.is_file():
         raise DataError(f"{file} is a folder, not a file." if file.is_dir() else f"No file {file}.")

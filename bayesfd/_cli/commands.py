@@ -12,6 +12,7 @@ import pandas as pd
 from bayesfd._base.errors import DataError, FormulaError
 from bayesfd._cli import sources
 from bayesfd._cli.spec import READ_OPTIONS, read_specification
+from bayesfd._data.columns import as_labels
 from bayesfd._data.table import Table
 from bayesfd._fit import Fit
 from bayesfd._report.spreadsheet import csv_text, write_csv
@@ -41,12 +42,19 @@ def fit(args: Namespace) -> None:
             raise DataError(f"--out must be a folder, and {out} cannot be one.")
         _check_free([out / name for name in _RESULTS], args.overwrite)
     data = sources.read_data(spec.data, spec.folder, args.data, _curve_files(args))
-    table, test = sources.selected(Table(data), spec.data.get("where", {})), None
+    table, test = Table(data), None
     if "test" in spec.data:
         mask = sources.held_out(spec.data["test"], len(table))
         table, test = table.take(np.flatnonzero(~mask)), table.take(np.flatnonzero(mask))
         test.training = False
     model = spec.method(data=table, **spec.model)  # type: ignore[call-arg]
+    if test is not None:
+        responses = [response.name for response in model._description.scalar_responses()]
+        if not responses:
+            raise FormulaError("test in [data] needs a model with a scalar response.")
+        test = test.complete(spec.model.get("missing", "error"), responses, [])
+        for name in responses:
+            test.complete_column(name)
     print(model, flush=True)
     result = model.fit(**spec.fit)
     result._posterior.long_forms = {
@@ -69,8 +77,6 @@ def fit(args: Namespace) -> None:
 
 def _print_held_out_error(result: Fit, test: Table) -> None:
     responses = result._description.scalar_responses()
-    if not responses:
-        raise FormulaError("test in [data] needs a model with a scalar response.")
     estimates = result.predict(test)["estimate"].to_numpy().reshape(len(test), -1)
     for response, estimate in zip(responses, estimates.T):
         error = np.sqrt(np.mean((estimate * response.read_trials(test) - response.read(test)) ** 2))
@@ -99,6 +105,8 @@ def _bands(result: Fit) -> pd.DataFrame:
 
 
 def predict(args: Namespace) -> None:
+    if args.out and Path(args.out).suffix.lower() in (".xlsx", ".xls", ".parquet"):
+        raise FormulaError("predict writes CSV: give --out a name that ends in .csv.")
     _check_free([Path(args.out)] if args.out else [], args.overwrite)
     result, files = load(args.fit), _curve_files(args)
     long_forms = result._posterior.long_forms
@@ -124,8 +132,14 @@ def predict(args: Namespace) -> None:
         "row",
         pd.RangeIndex(1, len(table) + 1) if isinstance(table.index, pd.RangeIndex) else table.index,
     )
-    if table.has_column("id"):
-        name, labels = "id", pd.Index(table.column("id"))
+    keys = np.ravel(next((layout["id"] for layout in long_forms.values() if "id" in layout), "id"))
+    if all(table.has_column(key) for key in keys):
+        name, labels = (
+            " ".join(keys),
+            pd.Index(
+                [" ".join(row) for row in zip(*(as_labels(table.column(key)) for key in keys))]
+            ),
+        )
     if args.out:
         write_csv(predictions.set_axis(labels), args.out, name)
     else:

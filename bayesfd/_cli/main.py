@@ -33,6 +33,10 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("--out", metavar="FILE", help="write here, not to standard output")
     for option in ("sheet", "encoding", "sep", "decimal"):
         predict.add_argument(f"--{option}", help="as for read_table, where NEW.csv is ambiguous")
+    predict.add_argument("--header", type=int, metavar="LINE", help="the line of NEW.csv's header")
+    predict.add_argument(
+        "--na-values", action="append", metavar="VALUE", help="write --na-values=-999"
+    )
     report = commands.add_parser("report", help="write a saved fit's HTML report")
     report.add_argument("fit", metavar="FIT.nc")
     report.add_argument("--out", metavar="FILE", help="by default FIT.html")

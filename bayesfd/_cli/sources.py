@@ -55,10 +55,14 @@ def read_data(
         generator = getattr(simulate, one_of(source["simulate"], simulate.__all__, "simulation"))
         for key in source.get("options", {}):
             one_of(key, inspect.signature(generator).parameters, "key in data.options:")
+        if source.keys() & {"where", "curves"}:
+            raise FormulaError("Simulated data take neither where nor curves in [data].")
         return generator(**source.get("options", {}))[0]
     else:
         raise FormulaError("[data] needs a file, dataset or simulate; or pass --data.")
     curves, keys, points = {}, [], []
+    if "where" in source:  # before curves are formed, as it may choose among a long file's rows
+        frame = _selected(frame, source["where"])
     for name, options in long_forms.items():
         layout = {
             "id": options.get("id", "id"),
@@ -92,9 +96,9 @@ def _one_row_each(frame: pd.DataFrame, keys: list[str], points: list[str]) -> pd
     return groups.first().loc[:, counts.max() <= 1].reset_index(drop=True)
 
 
-def selected(table: Table, where: dict[str, Any]) -> Table:
+def _selected(frame: pd.DataFrame, where: dict[str, Any]) -> pd.DataFrame:
     """The rows whose columns have the given value, or one of a list of values."""
-    keep = np.ones(len(table), bool)
+    table, keep = Table(frame), np.ones(len(frame), bool)
     for name, wanted in where.items():
         keep &= np.isin(
             as_labels(table.column(name)),
@@ -102,7 +106,7 @@ def selected(table: Table, where: dict[str, Any]) -> Table:
         )
     if not keep.any():
         raise DataError(f"No row satisfies where = {where}.")
-    return table.take(np.flatnonzero(keep)) if where else table
+    return frame[keep]
 
 
 def held_out(text: str, count: int) -> Array:

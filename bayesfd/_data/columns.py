@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfd._base.arrays import Array
-from bayesfd._base.errors import DataError, listed
+from bayesfd._base.errors import DataError, listed, warn
 from bayesfd._data.names import label
 
 _CLOCK = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap])?\.?m?\.?", re.IGNORECASE)
@@ -75,7 +75,13 @@ def as_times(column: pd.Series, name: Any) -> tuple[Array, str]:
             x.isoformat() if isinstance(x, datetime.time) else str(x).strip() for x in distinct
         ]
         if all(_CLOCK.fullmatch(text) for text in texts):
-            return np.array([_hours(text) for text in texts])[codes], "hours"
+            hours = np.array([_hours(text) for text in texts])
+            if np.diff(np.sort(hours)).max(initial=0) > max(6, 3 * (24 - np.ptp(hours))):
+                warn(
+                    f"The clock times '{name}' were ordered from midnight. If they run past "
+                    "it, add dates."
+                )
+            return hours[codes], "hours"
         column = pd.Series(_dates(texts, name)[codes])
     if column.dt.tz is not None:
         column = column.dt.tz_convert(None)
@@ -119,9 +125,10 @@ def mixed_units_note(values: Array, name: str) -> str | None:
     cut = int(np.argmax(np.diff(logs))) + 1
     low, high = logs[:cut], logs[cut:]
     gap = high[0] - low[-1]
-    if min(len(np.unique(low)), len(np.unique(high))) < 3:
-        return None
-    if gap < 0.7 or gap < 1.5 * max(np.ptp(low), np.ptp(high)):
+    fewer, more = sorted(len(np.unique(part)) for part in (low, high))
+    # One or two stray values must stand further off than a whole cluster need.
+    least, ratio = (0.7, 1.5) if fewer > 2 else (1.2, 4)
+    if more < 5 or gap < least or gap < ratio * max(np.ptp(low), np.ptp(high)):
         return None
     small, large = np.median(positive[:cut]), np.median(positive[cut:])
     return (

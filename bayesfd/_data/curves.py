@@ -11,12 +11,20 @@ import pandas as pd
 
 from bayesfd._base import limits
 from bayesfd._base.arrays import Array, blocks
-from bayesfd._base.errors import DataError, FormulaError, listed, suggestion, warn, whole_number
+from bayesfd._base.errors import DataError, FormulaError, listed, whole_number
 from bayesfd._bases.basis import Basis
 from bayesfd._bases.quadrature import trapezoid_weights
 from bayesfd._bases.smoother import Smoother
-from bayesfd._data.columns import as_labels, as_numbers, as_times, is_missing
-from bayesfd._data.names import find_name, label_order, numbered_columns, offered_names
+from bayesfd._data.columns import as_times
+from bayesfd._data.frames import (
+    as_frame,
+    by_headers,
+    column_of,
+    frame_numbers,
+    long_points,
+    row_hints,
+    stem_columns,
+)
 
 _DASK_BATCH_VALUES = 16_000_000
 
@@ -47,6 +55,7 @@ class Curves:
         id_name: str = "id",
         t_name: str = "t",
     ) -> None:
+        self._hints: pd.DataFrame | None = None
         if hasattr(values, "dims") and values.ndim == 2:
             row_dim, t_dim = values.dims
             if grid is None and t_dim in values.coords:
@@ -55,9 +64,10 @@ class Curves:
                 ids, id_name = values[row_dim].values, str(row_dim)
             values = values.data if values.chunks else values.values
         elif isinstance(values, pd.DataFrame):
-            if grid is None and not isinstance(values.columns, pd.RangeIndex):
-                values, grid = _by_headers(values)
-            values = _frame_numbers(values)
+            self._hints = row_hints(values)
+            if grid is None:
+                values, grid = by_headers(values)
+            values = frame_numbers(values)
         self._values = _checked_values(values)
         self._times, unit = _checked_grid(grid, self._values.shape[1])
         if (np.diff(self._times) < 0).any():
@@ -74,15 +84,15 @@ class Curves:
     def from_wide(cls, df: pd.DataFrame, stem: str | None = None, id: str | None = None) -> Curves:
         """Curves from the columns `stem_1`, `stem_2`, …, whose numbers are the grid.
 
-        With no stem, the columns whose headers are bare numbers. `id` names a column of ids.
+        With no stem, the columns whose headers are bare numbers. `id` names a column of ids;
+        without it, a column `id` or the index serves if the other data have it too.
         """
-        names, grid = numbered_columns(stem, df.columns)
-        if len(names) < 2:
-            wanted = "bare numbers as headers" if stem is None else f"names like {stem}_1, {stem}_2"
-            hint = suggestion(stem, offered_names(df.columns))
-            raise DataError(f"There are no columns with {wanted}. {hint}")
-        ids = None if id is None else _column(df, id)
-        return cls(_frame_numbers(df[names]), grid, ids=ids, id_name=id or "id")
+        df = as_frame(df)
+        names, grid = stem_columns(df, stem)
+        ids = None if id is None else column_of(df, id)
+        curves = cls(frame_numbers(df[names]), grid, ids=ids, id_name=id or "id")
+        curves._hints = row_hints(df)
+        return curves
 
     @classmethod
     def from_long(
@@ -94,28 +104,9 @@ class Curves:
         warning. `id` may list several columns, such as subject and visit. Curves are sorted by id.
         """
         keys = [id] if isinstance(id, str) else list(id)
-        columns = {name: _column(df, name) for name in [*keys, t]}
-        for name, column in columns.items():
-            if is_missing(column).any():
-                rows = listed(df.index[is_missing(column)])
-                raise DataError(f"'{name}' is missing in rows {rows}. Fill it in or remove them.")
-        if df.empty:
-            raise DataError("The table of curves has no rows.")
-        codes, ids = _sorted_ids([columns[key] for key in keys], keys)
-        times, unit = as_times(columns[t], t)
-        points = pd.Series(as_numbers(_column(df, value), value)).groupby([codes, times])
-        if (repeats := points.count() > 1).any():
-            first = repeats.index[repeats][0]
-            warn(
-                f"{repeats.sum()} times are repeated within a curve of '{value}' (first: id "
-                f"{ids[first[0]]}, {t} = {first[1]:g}); their values were averaged. If these are "
-                "separate curves, name the column that tells them apart: id=['id', 'visit']."
-            )
-        means = points.mean()
-        rows, times = (means.index.get_level_values(level).to_numpy() for level in (0, 1))
         curves = object.__new__(cls)
-        curves._values, curves._times = _laid_out(rows, times, means.to_numpy())
-        curves.ids, curves.t_name = ids, f"{t} ({unit})" if unit else t
+        curves._values, curves._times, curves.ids, unit = long_points(as_frame(df), keys, t, value)
+        curves._hints, curves.t_name = None, f"{t} ({unit})" if unit else t
         return curves
 
     @classmethod
@@ -168,11 +159,12 @@ class Curves:
     def __getitem__(self, rows: Any) -> Curves:
         """The curves at these positions: a number, a slice, a list or a boolean mask."""
         if not isinstance(rows, slice):
-            rows = np.atleast_1d(np.arange(len(self))[np.asarray(rows)])
+            rows = np.atleast_1d(np.arange(len(self))[np.asarray(rows) if np.size(rows) else []])
         subset = copy.copy(self)
         subset._values = self._values[rows]
         subset._times = self._times if self._times.ndim == 1 else self._times[rows]
         subset.ids = None if self.ids is None else self.ids[rows]
+        subset._hints = None if self._hints is None else self._hints.iloc[rows]
         return subset
 
     def __repr__(self) -> str:
@@ -202,7 +194,7 @@ class Curves:
         design = smoother.basis(at, n)
         parts = [smoother.coefficients(v, t) @ design.T for _, v, t in in_blocks(self)]
         result = Curves(np.vstack(parts), at, t_name=self.t_name)
-        result.ids = self.ids
+        result.ids, result._hints = self.ids, self._hints
         return result
 
     def integrate(self) -> Array:
@@ -274,7 +266,7 @@ def check_block(values: Array, name: str, index: pd.Index) -> Array:
     if (counts == 0).any():
         raise DataError(
             f"The curve '{name}' is empty in rows {listed(index[counts == 0])}. "
-            "Remove these rows, or pass missing='drop' to the model."
+            "Remove these rows; in fitting, missing='drop' does so."
         )
     return counts
 
@@ -316,29 +308,6 @@ def learn_smoother(
     return Smoother(basis, order, max(float(smoothing), 1e-10))
 
 
-def _column(df: pd.DataFrame, name: str) -> pd.Series:
-    key = find_name(name, df.columns)
-    if key is not None:
-        return df[key]
-    if name in df.index.names:
-        return pd.Series(df.index.get_level_values(name), index=df.index)
-    raise DataError(f"There is no column '{name}'. {suggestion(name, offered_names(df.columns))}")
-
-
-def _by_headers(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[float] | None]:
-    for stem in [None, *offered_names(frame.columns)[:1]]:
-        names, grid = numbered_columns(stem, frame.columns)
-        if len(names) == frame.shape[1]:
-            return frame[names], grid
-    return frame, None
-
-
-def _frame_numbers(frame: pd.DataFrame) -> Array:
-    if all(dtype.kind in "iuf" for dtype in frame.dtypes):
-        return frame.to_numpy(dtype=float, na_value=np.nan)
-    return np.column_stack([as_numbers(column, name) for name, column in frame.items()])
-
-
 def _checked_values(values: Any) -> Any:
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(float), np.nan)
@@ -373,29 +342,3 @@ def _checked_grid(grid: Any, n_points: int) -> tuple[Array, str]:
         repeated = times[pd.Index(times).duplicated()][0]
         raise DataError(f"The grid has {repeated:g} twice. Curves.from_long averages repeats.")
     return times, unit
-
-
-def _sorted_ids(columns: list[pd.Series], names: list[str]) -> tuple[Array, pd.Index]:
-    ranks = []
-    for column in columns:
-        labels = as_labels(column)
-        ranks.append(pd.Index(sorted(set(labels), key=label_order)).get_indexer(labels))
-    combined = np.ravel_multi_index(ranks, [rank.max() + 1 for rank in ranks])
-    _, first, codes = np.unique(combined, return_index=True, return_inverse=True)
-    levels = [pd.Index(column.iloc[first], name=name) for column, name in zip(columns, names)]
-    return codes, levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-
-
-def _laid_out(rows: Array, times: Array, values: Array) -> tuple[Array, Array]:
-    """Sorted points on one grid if most times are shared, or else each curve on its own."""
-    grid, counts = np.unique(times), np.bincount(rows)
-    if len(grid) < 2:
-        raise DataError("Curves need two or more distinct times.")
-    if len(grid) <= 2 * counts.max():
-        table = np.full((len(counts), len(grid)), np.nan)
-        table[rows, np.searchsorted(grid, times)] = values
-        return table, grid
-    columns = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
-    table, own_times = np.full((2, len(counts), counts.max()), np.nan)
-    table[rows, columns], own_times[rows, columns] = values, times
-    return table, own_times

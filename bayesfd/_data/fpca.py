@@ -13,9 +13,9 @@ from bayesfd._base.errors import one_of, probability
 from bayesfd._base.parallel import one_blas_thread
 from bayesfd._bases.quadrature import trapezoid_weights
 from bayesfd._data.components import Components
+from bayesfd._data.containers import as_curves
 from bayesfd._data.curves import Curves, in_blocks, representative, survey, working_grid
 from bayesfd._data.gaps import check_domain, interpolate
-from bayesfd._data.table import as_curves
 
 
 class FPCA:

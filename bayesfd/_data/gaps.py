@@ -47,6 +47,8 @@ def check_domain(curves: Curves, grid: Array, name: str, partial_allowed: bool) 
     short = lower > grid[0] + slack or upper < grid[-1] - slack
     # A bare array's default grid says nothing about where its points lie.
     unplaced = (lower, upper) == (0, 1) and curves.ids is None
+    is_ragged = curves.ids is not None or np.isin(curves.grid, grid).all()
+    partial_allowed |= bool(is_ragged and upper - lower > (grid[-1] - grid[0]) / 2)
     if beyond or (short and (unplaced or not partial_allowed)):
         raise DataError(
             f"The new curves '{name}' are on another domain: they run from {lower:g} to {upper:g}, "

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesfd._base.errors import DataError, listed
 
-_NUMBER = r"-?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?"
+_NUMBER = r"\d\d?:\d\d|-?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?"
 _UNIT = r"(?: ?(?:nm|cm-1|ms|hz|s|%))?"
 _BARE = re.compile(rf"({_NUMBER}){_UNIT}")
 _SUFFIX = re.compile(rf"[_.\-]?\[?({_NUMBER})\]?{_UNIT}")
@@ -42,7 +42,8 @@ def numbered_columns(stem: str | None, names: Iterable[Any]) -> tuple[list[Any],
         if text.startswith(prefix):
             match = (_SUFFIX if prefix else _BARE).fullmatch(text[len(prefix) :].replace("_n", "n"))
             if match:
-                found.append((float(match[1].replace(",", ".")), name))
+                number, _, minutes = match[1].replace(",", ".").partition(":")
+                found.append((float(number) + int(minutes or 0) / 60, name))
     found.sort(key=lambda pair: pair[0])
     for (number, first), (following, second) in zip(found, found[1:], strict=False):  # noqa: RUF007
         if number == following:

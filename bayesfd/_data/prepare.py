@@ -95,13 +95,26 @@ class Preparation:
         curves = table.curves(self.variable)
         if not table.training:
             check_domain(curves, self.grid, self.variable, self.sparse_model is not None)
-        counts, own_times = np.empty(len(curves), dtype=int), False
+        counts = np.empty(len(curves), dtype=int)
         for rows, values, times in in_blocks(curves):
             counts[rows] = check_block(values, self.variable, table.index[rows])
-            own_times = times.shape != self.grid.shape
             yield rows, self._complete(values, times)
-        if not table.training and not own_times:
-            self._note_filling(table, counts, own_times)
+        if table.training or self.sparse_model is not None:
+            return
+        own = working_grid(curves)
+        if np.isin(own, self.grid).all():
+            self._note_filling(table, counts, own_times=False)
+        elif counts.min() < min(_DENSE_POINTS, len(self.grid)) / 2 or np.ptp(own) < 0.8 * np.ptp(
+            self.grid
+        ):
+            table.note(
+                f"The new curves '{self.variable}' have as few as {counts.min()} points, from "
+                f"{own[0]:g} to {own[-1]:g}. The rest was filled in."
+            )
+        elif counts.min() < counts.max() and curves.ids is None:
+            table.note(
+                f"Gaps in '{self.variable}' were filled in {(counts < len(own)).sum()} curves."
+            )
 
     def training_blocks(self, table: Table, sample: Array) -> Iterator[tuple[slice, Array]]:
         """`blocks`, without doing the work again if `learn`'s sample was all of the curves."""

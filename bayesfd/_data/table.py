@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import copy
-import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +13,12 @@ import pandas as pd
 from bayesfd._base.arrays import Array
 from bayesfd._base.errors import DataError, listed, one_of, suggestion, warn
 from bayesfd._base.storage import stored
-from bayesfd._data.columns import as_labels, as_numbers, as_series, is_missing, mixed_units_note
+from bayesfd._data.columns import as_labels, as_numbers, is_missing, mixed_units_note
+from bayesfd._data.containers import split
 from bayesfd._data.curves import Curves, in_blocks
 from bayesfd._data.names import find_name, numbered_columns, offered_names
+
+_FAR = 6.0
 
 
 @stored("rows")
@@ -36,7 +38,10 @@ class Table:
         self.training = training
         self.notes: list[str] = []
         self._matched: dict[str, Curves] = {}
-        self.frame, self._curves = _split(data)
+        self._guessed: set[str] = (
+            set()
+        )  # names taken for bare headers where a column might be meant
+        self.frame, self._curves = split(data)
         self.dropped = self.frame.index[:0]
         if len(self.frame) == 0:
             raise DataError("The data have no rows.")
@@ -71,15 +76,24 @@ class Table:
             return True
         if self.has_column(name):
             return False
-        return len(numbered_columns(name, self.frame.columns)[0]) > 1 or self._means_bare(name)
+        if self._has_stem(name):
+            return True
+        if self._may_mean_bare(name) and not suggestion(name, self._names()).startswith("Did you"):
+            self._guessed.add(name)
+        return name in self._guessed
 
-    def _means_bare(self, name: str) -> bool:
-        """Bare numeric headers have no stem, so one name that is no near miss may mean them."""
-        if len(numbered_columns(None, self.frame.columns)[0]) < 3:
-            return False
+    def _has_stem(self, name: str) -> bool:
+        return len(numbered_columns(name, self.frame.columns)[0]) > 1
+
+    def holds(self, curves: str, column: str) -> bool:
+        """Whether the column is one of the points of these curves."""
+        return self._column_key(column) in numbered_columns(curves, self.frame.columns)[0]
+
+    def _may_mean_bare(self, name: str) -> bool:
+        """Bare numeric headers have no stem, so any one unused name may mean them."""
         taken = self._matched.get("")
         is_free = taken is None or taken is self._matched.get(name)
-        return is_free and not suggestion(name, self._names()).startswith("Did you mean")
+        return is_free and len(numbered_columns(None, self.frame.columns)[0]) > 2
 
     def _names(self) -> list[str]:
         return [*map(str, self._curves), *offered_names(self.frame.columns)]
@@ -92,8 +106,8 @@ class Table:
         if key is not None:
             return self.frame[key]
         if name in self.index.names:
-            return pd.Series(self.index.get_level_values(name), index=self.index)
-        if self.has_curves(name) and not self._means_bare(name):
+            return pd.Series(self.index.get_level_values(name), index=self.index, name=name)
+        if self._curves_key(name) is not None or self._has_stem(name):
             raise DataError(
                 f"'{name}' is a set of curves, where one value for each row is needed. "
                 f"In a formula, write lf({name}) or af({name})."
@@ -115,6 +129,15 @@ class Table:
         if self.training:
             self.note(mixed_units_note(values, name))
         return values
+
+    def note_if_far(self, name: str, standardised: Array) -> None:
+        """For new rows, given values that had sd 1 in training."""
+        far = np.abs(standardised).reshape(len(self), -1).max(axis=1) > _FAR
+        if far.any() and not self.training:
+            self.note(
+                f"'{name}' leaves the range seen in training in rows {listed(self.index[far])}: "
+                "extrapolated."
+            )
 
     def labels(self, name: str) -> Array:
         return as_labels(self.complete_column(name))
@@ -139,12 +162,16 @@ class Table:
         key = self._curves_key(name)
         if key is None:
             if self.has_column(name):
-                raise DataError(f"'{name}' is a single column, where a set of curves is needed.")
-            if not self.has_curves(name):
-                raise self.unknown(name)
-            if numbered_columns(name, self.frame.columns)[0]:
+                raise DataError(
+                    f"'{name}' is a single column, where a set of curves is needed. Give a row for "
+                    "each curve, even if there is one; or, for long data, Curves.from_long."
+                )
+            if self._has_stem(name):
                 return Curves.from_wide(self.frame, name), None
-            self.note(f"'{name}' was taken to be the columns with numbers as headers.", loud=False)
+            if not self._may_mean_bare(name):
+                raise self.unknown(name)
+            loud = self.training and name in self._guessed
+            self.note(f"'{name}' was taken to be the columns with numbers as headers.", loud)
             self._matched[""] = self._matched[name] = Curves.from_wide(self.frame)
             return self._matched[name], None
         curves = self._curves[key]
@@ -169,11 +196,18 @@ class Table:
         if all(self.has_column(level) for level in names):
             return _label_index(pd.MultiIndex.from_arrays([self.column(n) for n in names]))
         index, own = _label_index(self.index), _label_index(curves.ids)
-        # Row numbers are no ids, though they may overlap with them by chance.
         if self.index.dtype.kind in "iu" and self.index.name is None:
-            usable = set(index) == set(own) or (
-                not isinstance(self.index, pd.RangeIndex) and index.isin(own).all()
+            # Row numbers are no ids, though they may be the same numbers by chance.
+            twins = [c for c, values in self.frame.items() if set(as_labels(values)) == set(own)]
+            usable = not twins and (
+                set(index) == set(own)
+                or (not isinstance(self.index, pd.RangeIndex) and index.isin(own).all())
             )
+            if usable and self.training:
+                self.note(
+                    f"With no column {listed(names)}, the ids of '{name}' were matched "
+                    "to row labels."
+                )
         else:
             usable = index.nlevels == own.nlevels and index.isin(own).any()
         if not usable:
@@ -220,111 +254,6 @@ def as_table(data: Any, training: bool) -> Table:
     return data if isinstance(data, Table) else Table(data, training)
 
 
-def as_curves(value: Any) -> Curves:
-    if isinstance(value, Curves):
-        return value
-    return Curves.from_skfda(value) if hasattr(value, "dim_codomain") else Curves(value)
-
-
 def _label_index(index: pd.Index) -> pd.Index:
     levels = [as_labels(index.get_level_values(level)) for level in range(index.nlevels)]
     return pd.Index(levels[0]) if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-
-
-def _split(data: Any) -> tuple[pd.DataFrame, dict[str, Curves]]:
-    if isinstance(data, pd.Series):  # one row
-        data = data.to_frame().T.infer_objects()
-    if isinstance(data, pd.DataFrame):
-        return data, {}
-    if hasattr(data, "data_vars"):
-        return _split_dataset(data)
-    if not isinstance(data, Mapping):
-        hint = " Read a file with bfd.read_table." if isinstance(data, str | os.PathLike) else ""
-        raise DataError(
-            "Data must be a DataFrame, a dict or an xarray.Dataset, not "
-            f"{type(data).__name__}.{hint}"
-        )
-    curves, columns = {}, {}
-    for name, value in data.items():
-        if _holds_curves(value):
-            curves[name] = as_curves(value)
-        elif hasattr(value, "dims") and value.ndim == 1:
-            columns[name] = value.to_series() if value.indexes else value.values
-        else:
-            columns[name] = [value] if np.ndim(value) == 0 else value
-    frame = _aligned(columns) if columns else _frame_for(curves)
-    for name, each in curves.items():
-        if each.ids is None and len(each) != len(frame):
-            raise DataError(
-                f"'{name}' has {len(each)} curves, but the data have {len(frame)} rows."
-            )
-        if isinstance(data[name], pd.DataFrame) and _is_shuffle(data[name].index, frame.index):
-            curves[name] = each[data[name].index.get_indexer(frame.index)]
-    return frame, curves
-
-
-def _holds_curves(value: Any) -> bool:
-    if isinstance(value, Curves) or hasattr(value, "dim_codomain"):
-        return True
-    if isinstance(value, list | tuple):
-        return len(value) > 0 and np.ndim(value[0]) > 0
-    return np.ndim(value) > 1 and np.shape(value)[1:] != (1,)
-
-
-def _is_shuffle(index: pd.Index, reference: pd.Index) -> bool:
-    return bool(
-        not index.equals(reference)
-        and index.is_unique
-        and len(index) == len(reference)
-        and reference.isin(index).all()
-    )
-
-
-def _aligned(columns: dict[Any, Any]) -> pd.DataFrame:
-    """Series line up by their index, and plain arrays with the first of them."""
-    given = [column for column in columns.values() if isinstance(column, pd.Series)]
-    index = given[0].index if given else pd.RangeIndex(len(next(iter(columns.values()))))
-    aligned = {}
-    for name, column in columns.items():
-        if isinstance(column, pd.Series) and not column.index.equals(index):
-            if not _is_shuffle(column.index, index):
-                odd = listed(column.index.symmetric_difference(index, sort=False))
-                raise DataError(f"The index of '{name}' does not match the other data's: {odd}.")
-            column = column.reindex(index)
-        column = as_series(np.ravel(column) if np.ndim(column) == 2 else column, name)
-        if len(column) != len(index):
-            raise DataError(f"'{name}' has {len(column)} values, but others have {len(index)}.")
-        aligned[name] = column.array
-    return pd.DataFrame(aligned, index=index)
-
-
-def _frame_for(curves: dict[str, Curves]) -> pd.DataFrame:
-    if not curves:
-        return pd.DataFrame()
-    first = next((c for c in curves.values() if c.ids is not None), next(iter(curves.values())))
-    return pd.DataFrame(index=pd.RangeIndex(len(first)) if first.ids is None else first.ids)
-
-
-def _split_dataset(data: Any) -> tuple[pd.DataFrame, dict[str, Curves]]:
-    arrays = list(data.data_vars.values())
-    if not arrays:
-        return pd.DataFrame(), {}
-    # The rows are the dimension that most variables lie along; in a tie, the first.
-    dims = [dim for array in arrays for dim in array.dims]
-    row_dim = max(dims, key=dims.count, default=None)
-    if row_dim is None:
-        raise DataError(
-            "The Dataset has no dimension for its rows. Select with a list: sel(id=[7])."
-        )
-    index = data.indexes.get(row_dim, pd.RangeIndex(data.sizes[row_dim]))
-    columns = {
-        name: variable.values
-        for name, variable in data.variables.items()
-        if variable.dims == (row_dim,) and name != row_dim
-    }
-    curves = {
-        name: Curves(array.transpose(row_dim, ...).drop_vars(row_dim, errors="ignore"))
-        for name, array in data.data_vars.items()
-        if array.ndim == 2 and row_dim in array.dims
-    }
-    return pd.DataFrame(columns, index=index), curves

@@ -32,8 +32,14 @@ def read_formula_rows(
         raise FormulaError("Give the trials in the formula or as an argument, not both.")
     trials = formula.trials if trials is None else trials
     right = [*formula.columns(), *columns]
-    if overlap := set(formula.responses) & {*right, *formula.curves(), *curves}:
-        raise FormulaError(f"The response '{overlap.pop()}' is also among the predictors.")
+    sets = [*formula.curves(), *curves]
+    for name in formula.responses:
+        is_repeated = name in sets or any(table.holds(each, name) for each in sets)
+        if table.has_column(name):
+            own = table.column(name).name
+            is_repeated |= any(table.has_column(c) and table.column(c).name == own for c in right)
+        if is_repeated:
+            raise FormulaError(f"The response '{name}' is also among the predictors.")
     functional = [name for name in formula.responses if table.has_curves(name)]
     scalars = [name for name in formula.responses if name not in functional]
     scalars += [*right, *([trials] if isinstance(trials, str) else [])]

@@ -21,6 +21,8 @@ def literal(text: Any) -> str:
 
 def label_axes(ax: Any, x: str, y: str, title: str | None = None) -> None:
     ax.set_xlabel(literal(x))
+    if isinstance(ax.xaxis.get_major_locator(), MaxNLocator):
+        ax.locator_params(axis="x", nbins=6)  # small numbers make long labels
     ax.set_ylabel(literal(y))
     if title:
         ax.set_title(literal(title), fontsize="medium")

@@ -15,6 +15,7 @@ from scipy.special import logsumexp
 
 from bayesfd._base.arrays import Array
 from bayesfd._base.errors import FormulaError, one_of, suggestion
+from bayesfd._data.names import find_name
 from bayesfd._inference.laplace import find_mode
 from bayesfd._posterior.description import Description, NullModel
 
@@ -48,6 +49,7 @@ class Evidence:
 
 def weigh(description: Description, name: str, null: str) -> Evidence:
     one_of(null, ("zero", "linear"), "null")
+    name = find_name(str(name), dict.fromkeys(description.testable())) or name
     models = description.null_models(name, null)
     if not models:
         known = description.testable()

@@ -7,6 +7,8 @@ from bayesfd._base.errors import DataError, listed, suggestion
 from bayesfd._data.names import label, label_order
 from bayesfd._data.table import Table
 
+_SAME = {"0": "False", "1": "True", "False": "0", "True": "1"}
+
 
 def learn_levels(table: Table, name: str) -> list[str]:
     """The levels that occur: in a Categorical's own order, or else sorted."""
@@ -22,9 +24,16 @@ def learn_levels(table: Table, name: str) -> list[str]:
     return levels
 
 
+def level_for(text: str, levels: list[str]) -> str:
+    """Booleans and 0/1 stand for each other."""
+    return text if text in levels else _SAME.get(text, text)
+
+
 def level_codes(table: Table, name: str, levels: list[str]) -> Array:
     labels = table.labels(name)
     codes = pd.Index(levels).get_indexer(labels)
+    if (codes < 0).any() and len(levels) == 2:
+        codes = pd.Index(levels).get_indexer([level_for(text, levels) for text in labels])
     if (codes < 0).any():
         unseen = labels[codes < 0][0]
         raise DataError(

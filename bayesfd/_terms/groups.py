@@ -45,6 +45,11 @@ class Grouping:
             table.note(f"The data have no '{self.name}', so every row counts as a new group.")
             labels = np.full(len(table), "")
         codes = pd.Index(self.levels).get_indexer(labels).astype(np.int64)
+        known = {_loosely(level): level for level in self.levels} if (codes < 0).any() else {}
+        if twin := next((text for text in labels[codes < 0] if _loosely(text) in known), None):
+            table.note(
+                f"'{twin}' in '{self.name}' counts as a new group. Is it '{known[_loosely(twin)]}'?"
+            )
         for row in np.flatnonzero(codes < 0):
             codes[row] = -1 - int.from_bytes(
                 hashlib.sha256(f"{self.name}={labels[row]}".encode()).digest()[:7]
@@ -55,6 +60,10 @@ class Grouping:
         scale = context.spread(f"sd[{self.name}]", "sd", self.name)
         zeros = np.zeros(self.size)
         return GaussianPrior(zeros, zeros, [Penalty(scale, None, "", 0, np.ones(self.size))])
+
+
+def _loosely(text: str) -> str:
+    return text.casefold().lstrip("0")
 
 
 def group_effects(codes: Array, effects: Array, sd: Array) -> Array:

@@ -15,7 +15,7 @@ from bayesfd._base.storage import stored
 from bayesfd._data.columns import as_numbers, is_numeric
 from bayesfd._data.names import label
 from bayesfd._data.table import Table
-from bayesfd._terms.categories import learn_levels, level_codes
+from bayesfd._terms.categories import learn_levels, level_codes, level_for
 from bayesfd._terms.families import FAMILIES, Family, resolve_family
 from bayesfd._terms.gaussian_prior import PriorContext, Scale
 from bayesfd._terms.priors import PriorChoices
@@ -54,6 +54,13 @@ class Response:
         column = table.complete_column(name)
         if column.nunique() == 1 and trials is None:
             raise DataError(f"The response '{name}' is constant: every row has {column.iloc[0]}.")
+        if (
+            family != "bernoulli"
+            and column.nunique() == 2
+            and column.dtype.kind == "O"
+            and not is_numeric(column)
+        ):
+            raise DataError(f"The response '{name}' has two labels. Use family='bernoulli'.")
         if not isinstance(trials, str | None):
             trials = whole_number(trials, "trials, unless it names a column,", 1)
         levels = _binary_levels(table, name, event) if family == "bernoulli" else None
@@ -165,6 +172,7 @@ def _binary_levels(table: Table, name: str, event: Any) -> list[str]:
                 f"Say which to model, as in event={levels[1]}."
             )
         return levels
-    if label(event) not in levels:
+    modelled = level_for(label(event), levels)
+    if modelled not in levels:
         raise DataError(f"The event {event!r} is not a value of '{name}': {listed(levels)}.")
-    return sorted(levels, key=lambda level: level == label(event))
+    return sorted(levels, key=lambda level: level == modelled)

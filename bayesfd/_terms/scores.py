@@ -43,7 +43,9 @@ class CurveScores:
         if not table.training:
             check_domain(curves, self.grid, self.variable, partial_allowed=True)
             survey(curves, self.variable, table.index)
-        return self.components.scores(curves)
+        means, covariances = self.components.scores(curves)
+        table.note_if_far(self.variable, means)
+        return means, covariances
 
     @property
     def sds(self) -> Array:

@@ -25,7 +25,17 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SNIFFED_ROWS = 200
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _UNIT = re.compile(r"[^\d]{1,12}\d?[)\]]?")
-_SUMMARY_WORDS = ("total", "totals", "grand total", "sum", "mean", "average")
+_SUMMARY_WORDS = (
+    "total",
+    "totals",
+    "grand total",
+    "sum",
+    "mean",
+    "average",
+    "median",
+    "std",
+    "stdev",
+)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 
 
@@ -91,21 +101,36 @@ def _is_number(cell: Any) -> bool:
     return isinstance(cell, int | float) or bool(isinstance(cell, str) and _NUMBER.fullmatch(cell))
 
 
+def _looks_like_header(cells: list[Any], width: int) -> bool:
+    names = [str(cell).casefold() for cell in cells if cell != ""]
+    return len(set(names)) >= width and not any(
+        _is_number(n) or n in MISSING | MISSING_NUMBER for n in names
+    )
+
+
 def _header_position(rows: list[Row]) -> int:
-    """The first row that is nearly as full as the table, and is no title."""
+    """The first row that is nearly as full as the table, and is no title above a better one."""
     head = [cells for _, cells in rows[:_SNIFFED_ROWS]]
     width = Counter(map(_filled, head[::-1])).most_common(1)[0][0]
+    first_data = next(
+        (
+            j
+            for j, cells in enumerate(head)
+            if _filled(cells) >= width and any(map(_is_number, cells))
+        ),
+        0,
+    )
     for position, (line, cells) in enumerate(rows[: min(len(rows) - 1, 50)]):
-        following_line, following = rows[position + 1]
-        is_short = (
-            _filled(cells) < max(min(width, 2), width - 1, 1) and _filled(cells) < 0.8 * width
-        )
+        is_short = _filled(cells) < max(min(width, 2), width - 1) and _filled(cells) < 0.8 * width
         is_set_apart = (
-            str(cells[0]).startswith("#") or following_line > line + 1 or _filled(cells) < width
+            str(cells[0]).startswith("#")
+            or rows[position + 1][0] > line + 1
+            or _extent(cells) < width
         )
-        next_is_header = _filled(following) >= width and not any(map(_is_number, following))
-        later = rows[position + 2][1] if position + 2 < len(rows) else []
-        if not is_short and not (is_set_apart and next_is_header and any(map(_is_number, later))):
+        has_better = any(
+            _looks_like_header(later, width) for later in head[position + 1 : first_data]
+        )
+        if not is_short and not (is_set_apart and has_better):
             return position
     return 0
 
@@ -187,6 +212,21 @@ def _holds_units(cells: list[Any], following: list[Any]) -> bool:
     return len(over_numbers) > 1 and any(is_unit) and not any(map(_is_number, cells))
 
 
+def _check_no_summary(body: list[Row], name: str) -> None:
+    firsts = Counter(cells[0] for _, cells in body)
+    for line, cells in body[1:][-6:]:
+        if str(cells[0]).casefold().rstrip(":") in _SUMMARY_WORDS and firsts[cells[0]] == 1:
+            raise DataError(
+                f"{name}, line {line}: '{cells[0]}' looks like a summary, not data. "
+                "Remove that row."
+            )
+    if firsts[""] == 1 and body[-1][1][0] == "" and len(body) > 5:
+        warn(
+            f"{name}: the last row, on line {body[-1][0]}, has no first value. Remove it if it "
+            "is a summary."
+        )
+
+
 def _without_extras(body: list[Row], header: list[Any], name: str) -> list[Row]:
     """The data rows, without units, repeated headers, comments and a footer."""
     extras = {
@@ -197,32 +237,18 @@ def _without_extras(body: list[Row], header: list[Any], name: str) -> list[Row]:
     }
     if len(body) > 2 and _holds_units(body[0][1], body[1][1]):
         extras.add(body[0][0])
-    for position in range(len(body) - 1, 0, -1):
-        line, cells = body[position]
-        is_set_apart = (
-            line > body[position - 1][0] + 1 or len(cells) < len(header) or " " in str(cells[0])
-        )
-        if (
-            _extent(header) > 1
-            and _extent(cells) == 1
-            and not _is_number(cells[0])
-            and is_set_apart
+    for (before, _), (line, cells) in list(itertools.pairwise(body))[::-1]:
+        is_set_apart = line > before + 1 or len(cells) < len(header) or line in extras
+        if line not in extras and not (
+            is_set_apart and _extent(header) > _extent(cells) == 1 and not _is_number(cells[0])
         ):
-            extras.add(line)
-        elif line not in extras:
-            if (
-                str(cells[0]).casefold().rstrip(":") in _SUMMARY_WORDS
-                and sum(row[0] == cells[0] for _, row in body) == 1
-            ):
-                raise DataError(
-                    f"{name}, line {line}: '{cells[0]}' looks like a summary, not data. "
-                    "Remove that row."
-                )
             break
+        extras.add(line)
+    _check_no_summary([row for row in body if row[0] not in extras], name)
     if extras:
         warn(
             f"{name}: lines {listed(sorted(extras))} are units or notes, or repeat the header, and "
-            "were not read."
+            "were not read. If the header itself is wrong, pass header= its line."
         )
     return [row for row in body if row[0] not in extras]
 
@@ -235,8 +261,8 @@ def _columns(names: list[str], body: list[Row], name: str) -> Grid:
         if len(cells) > width and _extent(cells) > width:
             raise DataError(
                 f"{name}, line {line}: {_extent(cells)} fields, but the header has "
-                f"{width}. Look for "
-                "a column with no name, or an unquoted separator or decimal comma."
+                f"{width}. Look for a column with no name, or an unquoted separator or decimal "
+                "comma; or pass header= its line."
             )
     if short := [line for line, cells in body if len(cells) < width]:
         warn(

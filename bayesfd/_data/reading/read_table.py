@@ -61,13 +61,7 @@ def read_table(
         rows, separator = split_text(text, name, sep)
         if note:
             warn(note)
-    na_values = (
-        []
-        if na_values is None
-        else na_values
-        if isinstance(na_values, list | tuple)
-        else [na_values]
-    )
+    na_values = [na_values] if isinstance(na_values, str | int | float) else list(na_values or [])
     frame = pd.DataFrame(
         typed_columns(find_grid(rows, name, header), name, separator, decimal, na_values)
     )
@@ -95,8 +89,8 @@ def _sheet_rows(raw: bytes, name: str, sheet: str | int | None) -> list[Row]:
                 f"{name} has tables in the sheets {listed(tables)}. Choose one with sheet=."
             )
         sheet = tables[0]
-    elif isinstance(sheet, int) and 0 <= sheet < len(sheets):
-        sheet = list(sheets)[sheet]
+    elif sheet not in sheets and str(sheet).isdecimal() and int(sheet) < len(sheets):
+        sheet = list(sheets)[int(sheet)]
     if sheet not in sheets:
         raise DataError(f"{name} has no sheet {sheet!r}. {suggestion(sheet, sheets)}")
     return [

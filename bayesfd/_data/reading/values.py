@@ -46,9 +46,6 @@ class _Column:
         self.missing = {
             text for text in texts if text.casefold() in MISSING or text in extra_missing
         }
-        self.missing |= {
-            cell for cell in cells if not isinstance(cell, str) and str(cell) in extra_missing
-        }
         self.texts = {
             t: _tidy(t) for t in texts - self.missing if t.casefold() not in MISSING_NUMBER
         }
@@ -78,10 +75,12 @@ def typed_columns(
     ]
     # Cells such as 0,5 settle the file's decimal mark for cells such as 1,234.
     shown = {column.marks[0] for column in columns if len(column.marks) == 1}
-    result = {}
+    codes, result = pd.to_numeric(pd.Series(na_values, dtype=object), errors="coerce").tolist(), {}
     for column in columns:
         mark = _decimal_mark(column, grid, name, separator, decimal, shown)
-        result[column.name] = _as_text(column) if mark is None else _as_numbers(column, mark, name)
+        result[column.name] = (
+            _as_text(column) if mark is None else _as_numbers(column, mark, name, codes)
+        )
     return result
 
 
@@ -111,9 +110,11 @@ def _decimal_mark(
     has_point, has_comma = (any(mark in text for text in texts) for mark in ".,")
     if len(shown) == 1 and not (has_point and shown == {","}):
         return next(iter(shown))
-    if not has_comma and (not has_point or "," not in shown):
+    # Semicolons go with either mark, and 987 beside 1.234 suggests thousands.
+    may_be_thousands = separator == ";" and any(len(text) == 3 and text.isdigit() for text in texts)
+    if not has_comma and not (has_point and ("," in shown or may_be_thousands)):
         return "."
-    if separator == ";" and not has_point and not shown:
+    if separator == ";" and not (has_point or shown or may_be_thousands):
         return ","
     line, cell = column.first(lambda text: "." in text or "," in text, grid.lines)
     raise DataError(
@@ -122,7 +123,7 @@ def _decimal_mark(
     )
 
 
-def _as_numbers(column: _Column, mark: str, name: str) -> Any:
+def _as_numbers(column: _Column, mark: str, name: str, codes: list[float]) -> Any:
     plain = {
         text: tidy.replace("," if mark == "." else ".", "").replace(",", ".")
         for text, tidy in column.texts.items()
@@ -138,9 +139,17 @@ def _as_numbers(column: _Column, mark: str, name: str) -> Any:
             for cell in column.cells
         ]
     )
+    is_id = re.search(r"(^|[_ .])id$", column.name, re.IGNORECASE)
+    if is_id and len(set(map(float, plain.values()))) < len(plain):
+        return _as_text(column)  # 1.1 and 1.10
+    values[np.isin(values, codes)] = np.nan
     for sentinel in _SENTINELS:
         others = values[(values != sentinel) & ~np.isnan(values)]
-        if sentinel in values and len(others) and np.abs(others).max() < abs(sentinel) / 5:
+        if (
+            sentinel in values
+            and len(others)
+            and (np.abs(others).max() < abs(sentinel) / 5 or sentinel < 0 <= others.min())
+        ):
             warn(
                 f"{name}: {sentinel} in '{column.name}' may stand for missing. If so, pass "
                 f"na_values=[{sentinel}]."

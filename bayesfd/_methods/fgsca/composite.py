@@ -286,6 +286,9 @@ class Composite(PathDescription):
             else self._read(k, table) - self.centre[where[k]]
             for k in known
         }
+        if table is not None:
+            for k in known:
+                table.note_if_far(self.sets[k].name, values[k] / scales[0, where[k]])
         weights = weights / scales
 
         def at_rows(rows: slice) -> Array:

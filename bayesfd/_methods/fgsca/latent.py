@@ -339,6 +339,9 @@ class Latent(PathDescription):
                 ],
                 layout.size,
             )
+            for number in used:
+                size = np.sqrt(data.squares[number] / data.counts[number])
+                table.note_if_far(self.items[number].variable, size)
         # The same noise for every row, so that a row's scores do not depend on the others.
         noise = mirrored_noise(np.random.default_rng(1), draws.count, len(self.sets))[
             :, None, :, None

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 from bayesfd._base.errors import FormulaError, one_of, whole_number
 from bayesfd._base.parallel import one_blas_thread
 from bayesfd._data.table import Table, as_table
@@ -140,7 +142,9 @@ class GFERA(Model):
 def _checked_blocks(blocks: Any) -> dict[str, list[str]]:
     blocks = {} if blocks is None else blocks
     if not isinstance(blocks, dict) or not all(
-        isinstance(members, list | tuple) and members and all(isinstance(m, str) for m in members)
+        isinstance(members, list | tuple | pd.Index)
+        and len(members)
+        and all(isinstance(m, str) for m in members)
         for members in blocks.values()
     ):
         raise FormulaError(

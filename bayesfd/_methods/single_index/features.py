@@ -131,6 +131,7 @@ class BasisFeatures(Features):
         grid = self.preparation.grid
         weights = self.basis(grid) @ self.orthonormal * trapezoid_weights(grid)[:, None]
         raw = np.vstack([values @ weights for _, values in self.preparation.blocks(table)])
+        table.note_if_far(self.name, (raw - self.centre) / self.sds)
         return (raw - self.centre) / self.sds, None
 
     def functions_of_t(self, count: int) -> tuple[Axis, Basis, Array]:

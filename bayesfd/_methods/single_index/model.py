@@ -172,8 +172,8 @@ class SingleIndex(Model):
 def _names(given: Any, option: str) -> list[str]:
     names = [given] if isinstance(given, str) else given
     if (
-        not isinstance(names, list | tuple)
-        or not names
+        not isinstance(names, list | tuple | pd.Index)
+        or not len(names)
         or not all(isinstance(n, str) for n in names)
     ):
         raise FormulaError(f"{option} must name one or more columns, as in {option}=['z1', 'z2'].")

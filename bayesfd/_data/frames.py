@@ -1,0 +1,148 @@
+"""Curves' values, grid and ids, out of DataFrames."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfd._base.arrays import Array
+from bayesfd._base.errors import DataError, listed, suggestion, warn
+from bayesfd._data.columns import as_labels, as_numbers, as_times, is_missing
+from bayesfd._data.names import find_name, folded, label_order, numbered_columns, offered_names
+
+
+def as_frame(df: Any) -> pd.DataFrame:
+    if not isinstance(df, pd.DataFrame | Mapping):
+        raise DataError(
+            f"A DataFrame is needed, not {type(df).__name__}. Read a file with bfd.read_table; "
+            "for an array, use Curves(values, grid)."
+        )
+    return df if isinstance(df, pd.DataFrame) else pd.DataFrame(df)
+
+
+def column_of(df: pd.DataFrame, name: str) -> pd.Series:
+    key = find_name(name, df.columns)
+    if key is not None:
+        return df[key]
+    if name in df.index.names:
+        return pd.Series(df.index.get_level_values(name), index=df.index)
+    raise DataError(f"There is no column '{name}'. {suggestion(name, offered_names(df.columns))}")
+
+
+def row_hints(df: pd.DataFrame) -> pd.DataFrame:
+    """What could tell the rows apart, if other data have it too: the index, and any `id`."""
+    key = find_name("id", df.columns)
+    return df[[] if key is None else [key]]
+
+
+def frame_numbers(frame: pd.DataFrame) -> Array:
+    if all(dtype.kind in "iuf" for dtype in frame.dtypes):
+        return frame.to_numpy(dtype=float, na_value=np.nan)
+    return np.column_stack([as_numbers(column, name) for name, column in frame.items()])
+
+
+def stem_columns(df: pd.DataFrame, stem: str | None) -> tuple[list[Any], list[float]]:
+    """The numbered columns, with a word about any that look out of place or were passed over."""
+    names, grid = numbered_columns(stem, df.columns)
+    if len(names) < 2:
+        wanted = "bare numbers as headers" if stem is None else f"names like {stem}_1, {stem}_2"
+        hint = suggestion(stem, offered_names(df.columns))
+        raise DataError(f"There are no columns with {wanted}. {hint}")
+    if stem is not None and len(names) < df.shape[1]:
+        taken, start = set(names), re.compile(re.escape(folded(stem)) + r"[_.\-]?\d[\d_.\-]*")
+        passed_over = [c for c in df.columns if c not in taken and start.fullmatch(folded(c))]
+        if passed_over:
+            message = f"The columns {listed(passed_over)} have no plain number after '{stem}'"
+            if len(passed_over) > len(names):
+                raise DataError(f"{message}. Write their times as in {stem}_852.02.")
+            warn(f"{message}, so they are not part of the curves.")
+    if len(names) > 5:
+        prefixes = [str(name).rstrip("0123456789.,-").strip().casefold() for name in names]
+        usual, count = Counter(prefixes).most_common(1)[0]
+        odd = [name for name, own in zip(names, prefixes) if own != usual] * (
+            count > 0.8 * len(names)
+        )
+        far = 10 * (grid[-2] - grid[1])
+        odd += [names[0]] * (grid[1] - grid[0] > far) + [names[-1]] * (grid[-1] - grid[-2] > far)
+        if odd:
+            warn(
+                f"{listed(odd)} is unlike the other columns, but was taken as a point "
+                "of the curves."
+            )
+    return names, grid
+
+
+def by_headers(frame: pd.DataFrame) -> tuple[pd.DataFrame, Any]:
+    """For a frame that should hold curves alone: its points, and the grid its headers give."""
+    frame = frame.drop(columns=row_hints(frame).columns)
+    if frame.columns.equals(pd.RangeIndex(frame.shape[1])):
+        return frame, None
+    for stem in [None, *offered_names(frame.columns)]:
+        names, grid = numbered_columns(stem, frame.columns)
+        if len(names) == frame.shape[1]:
+            return frame[names], grid
+        if len(names) > frame.shape[1] / 2:
+            raise DataError(
+                f"The columns {listed(frame.columns.difference(names, sort=False))} are not points "
+                "of the curves. Leave them out, or use Curves.from_wide(df, stem)."
+            )
+    if all(re.search(r"\d[:/.\-]\d", str(header)) for header in frame.columns):
+        return frame, frame.columns  # dates or clock times
+    return frame, None
+
+
+def long_points(
+    df: pd.DataFrame, keys: list[str], t: str, value: str
+) -> tuple[Array, Array, pd.Index, str]:
+    """Values and times as `Curves` holds them, the sorted ids, and the unit of the times."""
+    columns = {name: column_of(df, name) for name in [*keys, t]}
+    for name, column in columns.items():
+        if is_missing(column).any():
+            rows = listed(df.index[is_missing(column)])
+            raise DataError(f"'{name}' is missing in rows {rows}. Fill it in or remove them.")
+    if df.empty:
+        raise DataError("The table of curves has no rows.")
+    codes, ids = _sorted_ids([columns[key] for key in keys], keys)
+    times, unit = as_times(columns[t], t)
+    points = pd.Series(as_numbers(column_of(df, value), value)).groupby([codes, times])
+    if (repeats := points.count() > 1).any():
+        first = repeats.index[repeats][0]
+        warn(
+            f"{repeats.sum()} times are repeated within a curve of '{value}' (first: id "
+            f"{ids[first[0]]}, {t} = {first[1]:g}); their values were averaged. If these are "
+            "separate curves, name the column that tells them apart: id=['id', 'visit']."
+        )
+    means = points.mean()
+    codes, times = (means.index.get_level_values(level).to_numpy() for level in (0, 1))
+    return *_laid_out(codes, times, means.to_numpy()), ids, unit
+
+
+def _sorted_ids(columns: list[pd.Series], names: list[str]) -> tuple[Array, pd.Index]:
+    ranks = []
+    for column in columns:
+        labels = as_labels(column)
+        ranks.append(pd.Index(sorted(set(labels), key=label_order)).get_indexer(labels))
+    combined = np.ravel_multi_index(ranks, [rank.max() + 1 for rank in ranks])
+    _, first, codes = np.unique(combined, return_index=True, return_inverse=True)
+    levels = [pd.Index(column.iloc[first], name=name) for column, name in zip(columns, names)]
+    return codes, levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+
+
+def _laid_out(rows: Array, times: Array, values: Array) -> tuple[Array, Array]:
+    """Sorted points on one grid if most times are shared, or else each curve on its own."""
+    grid, counts = np.unique(times), np.bincount(rows)
+    if len(grid) < 2:
+        raise DataError("Curves need two or more distinct times.")
+    if len(grid) <= 2 * counts.max():
+        table = np.full((len(counts), len(grid)), np.nan)
+        table[rows, np.searchsorted(grid, times)] = values
+        return table, grid
+    columns = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+    table, own_times = np.full((2, len(counts), counts.max()), np.nan)
+    table[rows, columns], own_times[rows, columns] = values, times
+    return table, own_times
