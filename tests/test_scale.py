@@ -27,8 +27,8 @@ def test_blocks_change_no_result(monkeypatch):
     )
 
 
-@pytest.mark.parametrize("engine", ["zarr", "h5netcdf"])
-def test_lazy_curves_are_never_loaded_whole(tmp_path, monkeypatch, engine):
+@pytest.mark.parametrize(("engine", "chunk"), [("zarr", 500), ("h5netcdf", 5000)])
+def test_lazy_curves_are_never_loaded_whole(tmp_path, monkeypatch, engine, chunk):
     frame, loaded = wide(5000), []
     data = xr.Dataset(
         {"x": (("row", "t"), curve_values(frame)), "y": ("row", frame["y"])}, {"t": GRID}
@@ -40,8 +40,8 @@ def test_lazy_curves_are_never_loaded_whole(tmp_path, monkeypatch, engine):
     monkeypatch.setattr(
         da.Array, "compute", lambda self, **k: (loaded.append(self.shape), compute(self, **k))[1]
     )
-    monkeypatch.setattr(curves, "_DASK_BATCH_VALUES", 30_000)
-    lazy = xr.open_dataset(tmp_path / "data", engine=engine).chunk(row=500)
+    monkeypatch.setattr(curves, "_DASK_BATCH_VALUES", 15_000)
+    lazy = xr.open_dataset(tmp_path / "data", engine=engine).chunk(row=chunk)
     predicted = bfd.FGAM(FORMULA, lazy).fit("map", 10, 1, 0).predict(lazy)
     assert max(shape[0] for shape in loaded if len(shape) == 2) <= 2000
     assert predicted.to_numpy() == pytest.approx(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -230,12 +231,15 @@ def points_of(curves: Curves) -> tuple[Array, Array]:
 def in_blocks(curves: Curves, cost: int = 1) -> Iterator[tuple[slice, Array, Array]]:
     """(rows, values, times), a block at a time; `cost` counts the temporaries for each value."""
     n_rows, width = curves._values.shape
-    edges = [0]
-    for end in np.cumsum(getattr(curves._values, "chunks", [[n_rows]])[0]):
-        # Whole chunks, so that each is read once; several at a time, so that workers are busy.
-        if (end - edges[-1]) * width >= _DASK_BATCH_VALUES or end == n_rows:
-            edges.append(int(end))
-    for start, stop in zip(edges, edges[1:], strict=False):  # noqa: RUF007
+    edges, most = [0], max(1, _DASK_BATCH_VALUES // width)
+    for end in np.cumsum(getattr(curves._values, "chunks", [[n_rows]])[0]).tolist():
+        # Whole chunks, so that each is read once, and several at a time, so that workers are
+        # busy; but a file that came as one huge chunk is read in parts.
+        while end - edges[-1] > 4 * most:
+            edges.append(edges[-1] + most)
+        if end - edges[-1] >= most or end == n_rows:
+            edges.append(end)
+    for start, stop in pairwise(edges):
         batch = curves[start:stop]
         batch._values = np.asarray(batch._values)
         for rows in blocks(stop - start, width * cost):
@@ -334,7 +338,7 @@ def _checked_grid(grid: Any, n_points: int) -> tuple[Array, str]:
         return np.linspace(0, 1, n_points), ""
     if np.ndim(grid) != 1 or len(grid) != n_points:
         raise DataError(f"The grid has shape {np.shape(grid)}, but curves have {n_points} points.")
-    column = pd.Series(list(grid) if isinstance(grid, pd.Series) else grid)
+    column = pd.Series(np.asarray(grid) if isinstance(grid, pd.Series | list) else grid)
     if column.isna().any():
         raise DataError("The grid has missing values.")
     times, unit = as_times(column, "grid")

@@ -37,7 +37,7 @@ def column_of(df: pd.DataFrame, name: str) -> pd.Series:
 def row_hints(df: pd.DataFrame) -> pd.DataFrame:
     """What could tell the rows apart, if other data have it too: the index, and any `id`."""
     key = find_name("id", df.columns)
-    return df[[] if key is None else [key]]
+    return pd.DataFrame(index=df.index) if key is None else df[key].to_frame()
 
 
 def frame_numbers(frame: pd.DataFrame) -> Array:
@@ -55,7 +55,9 @@ def stem_columns(df: pd.DataFrame, stem: str | None) -> tuple[list[Any], list[fl
         raise DataError(f"There are no columns with {wanted}. {hint}")
     if stem is not None and len(names) < df.shape[1]:
         taken, start = set(names), re.compile(re.escape(folded(stem)) + r"[_.\-]?\d[\d_.\-]*")
-        passed_over = [c for c in df.columns if c not in taken and start.fullmatch(folded(c))]
+        passed_over = [
+            c for c in df.columns.tolist() if c not in taken and start.fullmatch(folded(c))
+        ]
         if passed_over:
             message = f"The columns {listed(passed_over)} have no plain number after '{stem}'"
             if len(passed_over) > len(names):

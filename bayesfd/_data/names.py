@@ -3,6 +3,8 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,15 +18,20 @@ _SUFFIX = re.compile(rf"[_.\-]?\[?({_NUMBER})\]?{_UNIT}")
 _STEM = re.compile(r"(.*?[^\d_.\- ])[_.\- ]?-?\d+(?:[.,]\d+)?")
 
 
+@lru_cache(maxsize=20_000, typed=True)
 def folded(name: Any) -> str:
     """A name without its letter case, stray spaces or choice of space or underscore."""
     return "_".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
+def _listed(names: Iterable[Any]) -> list[Any]:
+    return names.tolist() if hasattr(names, "tolist") else list(names)  # quicker for an Index
+
+
 def find_name(name: str, names: Iterable[Any]) -> Any | None:
     """The one of `names` that `name` means, if any."""
-    names = list(names)
-    matches = [n for n in names if isinstance(n, str) and n == name]
+    names = _listed(names)
+    matches = [name] * names.count(name)
     if not matches:
         wanted = folded(name)
         matches = [n for n in names if folded(n) == wanted]
@@ -37,7 +44,7 @@ def numbered_columns(stem: str | None, names: Iterable[Any]) -> tuple[list[Any],
     """The columns `stem`1, `stem`_2, … (bare numbers for no stem) and their numbers, rising."""
     prefix = "" if stem is None else folded(stem)
     found = []
-    for name in names:
+    for name in _listed(names):
         text = folded(name)
         if text.startswith(prefix):
             match = (_SUFFIX if prefix else _BARE).fullmatch(text[len(prefix) :].replace("_n", "n"))
@@ -45,7 +52,7 @@ def numbered_columns(stem: str | None, names: Iterable[Any]) -> tuple[list[Any],
                 number, _, minutes = match[1].replace(",", ".").partition(":")
                 found.append((float(number) + int(minutes or 0) / 60, name))
     found.sort(key=lambda pair: pair[0])
-    for (number, first), (following, second) in zip(found, found[1:], strict=False):  # noqa: RUF007
+    for (number, first), (following, second) in pairwise(found):
         if number == following:
             raise DataError(
                 f"The columns '{first}' and '{second}' both stand for t = {number:g}. "

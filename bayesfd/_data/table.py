@@ -87,7 +87,7 @@ class Table:
 
     def holds(self, curves: str, column: str) -> bool:
         """Whether the column is one of the points of these curves."""
-        return self._column_key(column) in numbered_columns(curves, self.frame.columns)[0]
+        return bool(numbered_columns(curves, [column])[0]) and self._curves_key(curves) is None
 
     def _may_mean_bare(self, name: str) -> bool:
         """Bare numeric headers have no stem, so any one unused name may mean them."""

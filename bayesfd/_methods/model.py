@@ -44,14 +44,15 @@ class Model:
 
     def __init__(self, description: Description, table: Table | None = None) -> None:
         self._description = description
-        # Columns that could name groups for cross-validation. They are never saved.
-        self._labels: pd.DataFrame | None = None
-        if table is not None:
-            frame = table.frame
-            is_label = [
-                dtype.kind != "f" or frame.shape[1] <= _LABEL_COLUMNS for dtype in frame.dtypes
-            ]
-            self._labels = frame.iloc[:, is_label]
+        # For the columns that name groups in cross-validation. They are never saved.
+        self._labels = None if table is None else table.frame.copy(deep=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker is not sent the raw curves of a wide table."""
+        frame = self._labels
+        if frame is not None and frame.shape[1] > _LABEL_COLUMNS:
+            frame = frame.select_dtypes(exclude="floating")
+        return vars(self) | {"_labels": frame}
 
     @staticmethod
     def _around(description: Description, labels: pd.DataFrame | None = None) -> Model:

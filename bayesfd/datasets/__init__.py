@@ -17,4 +17,4 @@ def tecator() -> _pd.DataFrame:
     name the instrument and company: see ``tecator_permission.txt`` beside this module.
     """
     with _resources.files(__name__).joinpath("tecator.csv").open("rb") as file:
-        return _pd.read_csv(file)
+        return _pd.read_csv(file).copy()  # as one block, which is quicker to index

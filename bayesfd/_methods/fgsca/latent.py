@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,6 @@ import numpy as np
 from bayesfd._base.arrays import Array, consecutive, mirrored_noise, signs
 from bayesfd._base.errors import FormulaError
 from bayesfd._base.storage import stored
-from bayesfd._bases.basis import Basis
-from bayesfd._data.curves import in_blocks, points_of, representative, survey
-from bayesfd._data.gaps import check_domain
-from bayesfd._data.reduced_rank import Moments, ReducedRank
 from bayesfd._data.table import Table
 from bayesfd._inference import pymc_model
 from bayesfd._inference.problem import Draws, Problem
@@ -25,69 +21,21 @@ from bayesfd._methods.fgsca.factor_likelihood import (
     Layout,
     Observations,
 )
-from bayesfd._methods.fgsca.shared import IndicatorSet, PathDescription, Solution
+from bayesfd._methods.fgsca.items import (
+    Item,
+    column_items,
+    column_moments,
+    curve_item,
+    curve_solution,
+    new_moments,
+)
+from bayesfd._methods.fgsca.shared import PathDescription, Solution
 from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext, Scale
 from bayesfd._terms.options import Options
 from bayesfd._terms.priors import Prior, PriorChoices
-from bayesfd._terms.random_walk import RandomWalk
 from bayesfd._terms.results import Finding, Quantity
-from bayesfd._terms.smooths import margin
 
 _AUTOCORRELATION = 0.05
-
-
-@stored("item")
-@dataclass(frozen=True)
-class Item:
-    """A set of curves or a column, standardised as (value − level) / scale."""
-
-    variable: str
-    component: int
-    level: float
-    scale: float
-    mapping: Array  # from theta's part to the basis coefficients of the mean, or of the loading
-    start: Array  # (2, basis size): a first guess at those
-    moments: Moments
-    autocorrelation: float  # of the residuals of neighbouring points, beyond chance
-
-
-def _column_moments(values: Array) -> Moments:
-    return Moments(
-        np.ones((1, 1, 1)),
-        np.zeros(len(values), int),
-        values[:, None],
-        values**2,
-        np.ones(len(values), int),
-    )
-
-
-def _curve_moments(each: IndicatorSet, table: Table, level: float, scale: float) -> Moments:
-    assert each.basis is not None
-    curves = table.curves(each.variables[0])
-    parts = [
-        Moments.of(each.basis, (values - level) / scale, times)
-        for _, values, times in in_blocks(curves)
-    ]
-    shifts = np.cumsum([0, *(len(part.gram) for part in parts)])
-    patterns = [part.pattern + shift for part, shift in zip(parts, shifts)]
-    gram, cross, squares, counts = (
-        np.concatenate([getattr(p, name) for p in parts])
-        for name in ("gram", "cross", "squares", "counts")
-    )
-    return Moments(gram, np.concatenate(patterns), cross, squares, counts)
-
-
-def _residual_autocorrelation(model: ReducedRank, values: Array, times: Array) -> float:
-    scores, pairs = model.condition(model.moments(values, times))[0], []
-    for y, t, score in zip(values, np.broadcast_to(times, values.shape), scores):
-        residual = y[~np.isnan(y)] - model.curves(score[None], t[~np.isnan(y)])[0]
-        pairs.append(np.column_stack([residual[:-1], residual[1:]]))
-    both = np.vstack(pairs)
-    return (
-        float(2 * (both[:, 0] @ both[:, 1]) / (both**2).sum() - 3 / np.sqrt(len(both)))
-        if len(both)
-        else 0.0
-    )
 
 
 @stored("fgsca_latent")
@@ -99,9 +47,9 @@ class Latent(PathDescription):
         self.items, parts, noise = [], [], []
         for k, (each, own) in enumerate(zip(self.sets, options)):
             learnt = (
-                self._curve_item(k, table, own, choices)
+                curve_item(each, k, table, own, choices)
                 if each.basis
-                else self._column_items(k, table, choices)
+                else column_items(each, k, table, choices)
             )
             for item, prior, typical in learnt:
                 self.items.append(item)
@@ -133,72 +81,6 @@ class Latent(PathDescription):
                     "indicators, it "
                     "needs a path to another component. Add one, or a third indicator."
                 )
-
-    def _column_items(
-        self, k: int, table: Table, choices: PriorChoices
-    ) -> list[tuple[Item, GaussianPrior, float]]:
-        values, result = self.sets[k].columns(table), []
-        standard = (values - values.mean(axis=0)) / values.std(axis=0)
-        spread, axes = np.linalg.eigh(standard.T @ standard / len(standard))
-        guesses = axes[:, -1] * np.sqrt(spread[-1]) * (0.8 if len(spread) > 1 else 1)
-        for variable, column, z, guess in zip(
-            self.sets[k].variables, values.T, standard.T, guesses
-        ):
-            item = Item(
-                variable,
-                k,
-                column.mean(),
-                column.std(),
-                np.ones((1, 1)),
-                np.array([[0], [guess]]),
-                _column_moments(z),
-                0.0,
-            )
-            precision = _centred_precision(choices, f"loading[{variable}]")
-            result.append((item, GaussianPrior(np.zeros(2), np.array([1, precision])), 0.7))
-        return result
-
-    def _curve_item(
-        self, k: int, table: Table, options: Options, choices: PriorChoices
-    ) -> list[tuple[Item, GaussianPrior, float]]:
-        each = self.sets[k]
-        assert each.basis is not None
-        if options.derivative:
-            raise FormulaError("The latent form models the raw points, so it takes no derivative.")
-        curves = table.curves(each.variables[0])
-        values, times = points_of(
-            representative(curves, survey(curves, each.variables[0], table.index))
-        )
-        rough = ReducedRank.learn(each.basis, 1, values, times)
-        design = each.basis(np.linspace(each.basis.lower, each.basis.upper, 4 * each.basis.size))
-        # Mirrored rows have mean zero, which leaves the constant in the function.
-        walk = RandomWalk.learn(
-            np.vstack([design, -design]), [margin(options, each.basis)], each.name
-        )
-        context = PriorContext(choices)
-        mean_prior = replace(walk, smoothing={"t": None}).prior(context, f"mean[{each.name}]")
-        prior = walk.prior(context, each.name)
-        prior = replace(
-            prior,
-            penalties=[
-                replace(p, dispersion=f"sigma[{each.variables[0]}]") for p in prior.penalties
-            ],
-        )
-        mean_prior = replace(
-            mean_prior, penalties=[replace(p, term=None) for p in mean_prior.penalties]
-        )
-        guess = rough.loadings[:, 0] * max(1, 0.3 * np.sqrt(rough.noise / rough.variances[0]))
-        item = Item(
-            each.variables[0],
-            k,
-            rough.level,
-            rough.scale,
-            walk.mapping,
-            np.array([rough.mean, guess]),
-            _curve_moments(each, table, rough.level, rough.scale),
-            _residual_autocorrelation(rough, values, times),
-        )
-        return [(item, GaussianPrior.join([mean_prior, prior], []), np.sqrt(rough.noise))]
 
     def _arrows(self) -> Array:
         exogenous = [k for k in range(len(self.sets)) if not self.model.causes(k)]
@@ -284,7 +166,7 @@ class Latent(PathDescription):
                 weight /= np.sqrt(strength * (1 + strength))
             else:
                 item = self.items[own[0]]
-                weight, loading, mean, shares = _curve_solution(
+                weight, loading, mean, shares = curve_solution(
                     item, each.basis, mean[:, 0], loading[:, 0], noise[:, own]
                 )
             result.weights.append(weight)
@@ -317,24 +199,18 @@ class Latent(PathDescription):
             )
         return result + scales
 
-    def _new_moments(self, item: Item, table: Table) -> Moments:
-        each = self.sets[item.component]
-        if each.basis is None:
-            return _column_moments((table.numbers(item.variable) - item.level) / item.scale)
-        check_domain(table.curves(item.variable), each.grid, item.variable, partial_allowed=True)
-        survey(table.curves(item.variable), item.variable, table.index)
-        return _curve_moments(each, table, item.level, item.scale)
-
     def score_draws(
         self, draws: Draws, table: Table | None, known: list[int]
     ) -> Callable[[slice], Array]:
         layout, data, flips = self._likelihood.layout, self._likelihood.data, self._flips(draws)
         used = np.flatnonzero([item.component in known for item in self.items])
         if table is not None:
-            absent = _column_moments(np.zeros(len(table)))
+            absent = column_moments(np.zeros(len(table)))
             data = Observations(
                 [
-                    self._new_moments(i, table) if i.component in known else absent
+                    new_moments(i, self.sets[i.component], table)
+                    if i.component in known
+                    else absent
                     for i in self.items
                 ],
                 layout.size,
@@ -404,27 +280,3 @@ class Latent(PathDescription):
                 pymc_model.plain_name(f"points[{item.variable}]"),
                 -squares / (2 * sigma**2) - data.counts[number].sum() * pt.log(sigma),
             )
-
-
-def _centred_precision(choices: PriorChoices, name: str) -> float:
-    mean, precision = PriorContext(choices).normal(name, 1, "loading")
-    if mean:
-        raise FormulaError(f"The prior for '{name}' must have mu=0: signs are set by orient.")
-    return precision
-
-
-def _curve_solution(
-    item: Item, basis: Basis, mean: Array, loading: Array, noise: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Weight, loading and mean in the curves' units, and the share of variance accounted for."""
-    mean, loading = mean[:, : basis.size], loading[:, : basis.size]
-    energy = ((loading @ basis.gram()) * loading).sum(axis=1, keepdims=True)
-    # The best linear predictor of the score from evenly spread points, scaled to unit variance.
-    per_point = noise * basis.span / item.moments.counts.mean()
-    weight = loading / np.sqrt(energy * (energy + per_point)) / item.scale
-    return (
-        weight,
-        loading * item.scale,
-        mean * item.scale + item.level * basis.constant,
-        energy / (energy + noise * basis.span),
-    )
