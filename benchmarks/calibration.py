@@ -46,7 +46,8 @@ def pilot(name):
         data = bfd.simulate.gfera(50, "bernoulli", random_seed=0)[0]
         data["w"] = np.random.default_rng(0).normal(size=50)
         if name == "GFERA":
-            return bfd.GFERA("y ~ x1 + x2", data, "bernoulli", k=6, priors=PRIORS)
+            priors = {key: PRIORS[key] for key in ("tau", "Intercept")} | {"size": "HalfNormal(1)"}
+            return bfd.GFERA("y ~ x1 + x2", data, "bernoulli", k=6, priors=priors)
         return bfd.GFERA("y + w ~ x1", data, {"y": "bernoulli"}, k=6, priors=PRIORS | NOISE)
     if name == "SingleIndex":
         data = bfd.simulate.single_index(60, "gaussian", points=8, random_seed=0)[0]

@@ -80,10 +80,10 @@ def test_scalar_blocks_give_era():
     standard = (frame[columns] - frame[columns].mean()) / frame[columns].std(ddof=0)
     slopes = sm.OLS(frame["y"], sm.add_constant(standard)).fit().params
     assert summary["weight[x_25]"] * summary["loading[shape]"] == pytest.approx(
-        slopes["x_25"], 1e-3
+        slopes["x_25"], 0.02
     )
     assert (summary["weight[age]"], summary["loading[person]"]) == pytest.approx(
-        (1, slopes["age"]), 1e-3
+        (1, slopes["age"]), 0.02
     )
 
 

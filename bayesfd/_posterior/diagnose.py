@@ -149,7 +149,7 @@ def _basis_size(posterior: Posterior) -> list[Finding]:
             continue
         freedom, rough = posterior.draws.freedom[penalty.where], penalty.values > 0
         roughest = penalty.values >= np.quantile(penalty.values[rough], 0.8)
-        surface = sum(p.first == penalty.first for p in posterior.description.prior.penalties) > 1
+        surface = sum(p.term == penalty.term for p in posterior.description.prior.penalties) > 1
         where = f"'{penalty.term}'" + (f" along {penalty.axis}" if surface else "")
         is_full = freedom[roughest].mean() > _BASIS_SHARE
         findings.append(

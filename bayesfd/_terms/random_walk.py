@@ -10,7 +10,7 @@ import numpy as np
 from bayesfd._base.arrays import Array
 from bayesfd._base.errors import DataError
 from bayesfd._base.storage import stored
-from bayesfd._terms.gaussian_prior import GaussianPrior, Penalty, PriorContext
+from bayesfd._terms.gaussian_prior import GaussianPrior, Penalty, PriorContext, Scale
 
 
 @dataclass(frozen=True)
@@ -86,9 +86,18 @@ class RandomWalk:
         rough = sum(values * self.units[axis] for axis, values in self.eigenvalues.items())
         return 1 / (rough + self.free * self.free.sum())
 
-    def prior(self, context: PriorContext, name: str, shared: bool = False) -> GaussianPrior:
+    def prior(
+        self,
+        context: PriorContext,
+        name: str,
+        shared: bool = False,
+        free_scale: Scale | None = None,
+    ) -> GaussianPrior:
+        """With `free_scale`, the sd of the part that no penalty touches is learnt too."""
         mean, fixed, penalties = np.zeros(self.size), np.zeros(self.size), []
-        if self.free.any():
+        if free_scale is not None:
+            penalties.append(Penalty(free_scale, None, "", 0, self.free * float(self.free.sum())))
+        elif self.free.any():
             sd = context.width * context.scale / np.sqrt(self.free.sum())
             mean[self.free], fixed[self.free] = context.normal(f"linear[{name}]", sd, "linear")
         for axis, values in self.eigenvalues.items():

@@ -122,7 +122,7 @@ class GFERA(Model):
             parts = [term.prior(context) for term in design.terms]
             for each, matrix in zip(sets, matrices):
                 design, inputs = design.extended(inputs, each.term, matrix)
-                parts.append(each.prior(context, shared_roughness))
+                parts.append(each.prior(context, shared_roughness, learn_size=True))
             parts += [grouping.prior(context) for grouping in design.groupings]
             model.prior = GaussianPrior.join(
                 parts, model.response.scales(context), model.response.family.has_dispersion

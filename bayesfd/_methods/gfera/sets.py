@@ -16,7 +16,7 @@ from bayesfd._data.table import Table
 from bayesfd._posterior.description import Forecast
 from bayesfd._terms.covariates import Covariates
 from bayesfd._terms.formula import Variable
-from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
+from bayesfd._terms.gaussian_prior import GaussianPrior, Penalty, PriorContext
 from bayesfd._terms.results import Diagram, Edge, Function, Quantity
 from bayesfd._terms.smooths import LinearFunctional
 from bayesfd._terms.term import Term
@@ -93,10 +93,16 @@ class PredictorSet:
     def name(self) -> str:
         return self.term.name
 
-    def prior(self, context: PriorContext, shared: bool) -> GaussianPrior:
+    def prior(self, context: PriorContext, shared: bool, learn_size: bool) -> GaussianPrior:
+        """A loading is a norm, so a wide fixed prior on its set's coefficients pushes it away from
+        zero. `learn_size` gives the unpenalised ones a scale of their own instead."""
+        free = context.spread(f"size[{self.name}]", "size") if learn_size else None
         if isinstance(self.term, LinearFunctional):
-            return self.term.walk.prior(context, self.name, shared)
-        return self.term.prior(context)
+            return self.term.walk.prior(context, self.name, shared, free)
+        if free is None:
+            return self.term.prior(context)
+        zeros = np.zeros(self.term.size)
+        return GaussianPrior(zeros, zeros, [Penalty(free, None, "", 0, zeros + len(zeros))])
 
     def split(self, theta: Array, first_loading: float = 1.0) -> tuple[Array, Array]:
         """Weights whose scores have mean square 1, and the signed size that was taken out.

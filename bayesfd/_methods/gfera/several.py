@@ -46,7 +46,7 @@ class SeveralResponses(Description):
         self.mixing, spread = noise_metric(self.responses, self.matrices, self.inputs.matrix)
         common = PriorContext(choices, spread, max(context.width for context in contexts))
         count = sum(response.is_normal for response in self.responses)
-        parts = [each.prior(common, shared_roughness) for each in self.sets]
+        parts = [each.prior(common, shared_roughness, learn_size=False) for each in self.sets]
         parts.append(GaussianPrior.standard(free_size(len(contexts)) * len(self.sets)))
         own = [
             design_prior(self.design, r, context) for r, context in zip(self.responses, contexts)
