@@ -31,7 +31,8 @@ _STATS = {
     "reached_max_treedepth": "maxdepth_reached",
 }
 _THINNING = 4
-# Chains share Python's lock, so threads pay only when most time is spent outside it.
+# Chains share Python's lock, so threads pay only when most time is spent outside it: in a large
+# linear model. The others' gradients are many small NumPy calls.
 _THREADED_WORK = 500_000
 
 
@@ -128,7 +129,8 @@ def _run(
         target.mode.at.factor.size,
         0 if target.collapsed else target.problem.likelihood.n_rows,
     )
-    threaded = size * (size * target.problem.prior.size + 4 * rows) > _THREADED_WORK and not rivals
+    work = size * (size * target.problem.prior.size + 4 * rows)
+    threaded = target.problem.likelihood.is_linear and work > _THREADED_WORK and not rivals
     sampler = nutpie.sample(
         model,
         draws=settings.draws * thin,

@@ -60,10 +60,11 @@ class Layout:
     def structure(self, theta: Array) -> tuple[Array, Array, Array]:
         """The scores' correlations, their sds before rescaling, and (I − B)⁻¹."""
         count = self.membership.shape[1]
-        matrix = np.zeros((*theta.shape[:-1], count, count)) + np.eye(count)
+        matrix = np.zeros((*theta.shape[:-1], count, count))
+        matrix.reshape(-1, count * count)[:, :: count + 1] = 1
         matrix[..., self.arrows[0], self.arrows[1]] = -theta[..., self.mapping.shape[1] :]
         chains = np.linalg.inv(matrix)
-        sds = np.sqrt((chains**2).sum(axis=-2))
+        sds = np.sqrt(np.vecdot(chains.mT, chains.mT))
         scaled = chains / sds[..., None, :]
         return scaled.mT @ scaled, sds, chains
 
@@ -72,7 +73,7 @@ class Layout:
         half = (correlations * sds[:, None])[self.arrows[0], :, None] * (chains / sds)[
             self.arrows[1], None
         ]
-        half -= correlations * np.diagonal(half, axis1=1, axis2=2)[:, None]
+        half -= correlations * half.diagonal(0, 1, 2)[:, None]
         return half + half.mT
 
     def conditional(
@@ -114,11 +115,13 @@ class FactorLikelihood(Likelihood):
         super().__init__(len(data.pattern))
         self.layout, self.data, self.log_units = layout, data, log_units
         self._identity = np.eye(layout.membership.shape[1])
+        self._owner = layout.membership.argmax(axis=1)
         self._total(np.ones(self.n_rows))
 
     def _total(self, weights: Array) -> None:
         data = self.data
         self._sizes = np.bincount(data.pattern, weights, data.gram.shape[1])
+        self._count = float(weights.sum())
         self._weights, self._cross = weights, data.cross * weights[:, None]
         self._sums, self._squares, self._counts = (
             self._cross.sum(axis=1),
@@ -133,26 +136,21 @@ class FactorLikelihood(Likelihood):
         return other
 
     def _by_pattern(self, values: Array) -> Array:
-        """Sums of (components, rows) values."""
+        """Sums of (items, rows) values."""
         if len(self._sizes) == 1:
             return values.sum(axis=1, keepdims=True)
         return np.array([np.bincount(self.data.pattern, row, len(self._sizes)) for row in values])
 
     def evaluate(self, theta: Array, aux: Array) -> tuple[float, Array, Array]:
-        layout, data, sizes, membership = (
-            self.layout,
-            self.data,
-            self._sizes,
-            self.layout.membership,
-        )
+        """The arrays are tiny, so the cost is the number of NumPy calls: keep it low."""
+        layout, data, sizes = self.layout, self.data, self._sizes
         coefficients, log_noise = layout.coefficients(theta), layout.log_noise(aux)
         precision, (correlations, sds, chains) = np.exp(-2 * log_noise), layout.structure(theta)
         products = data.gram @ coefficients[:, None]  # (items, patterns, size, mean or loading)
-        forms, weighted = coefficients.mT[:, None] @ products, membership.T * precision
-        pull = (self._cross @ coefficients[:, :, 1:])[:, :, 0] - forms[
-            :, data.pattern, 0, 1
-        ] * self._weights
-        pull, prior_inverse = weighted @ pull, np.linalg.inv(correlations)
+        forms, weighted = coefficients.mT[:, None] @ products, layout.membership.T * precision
+        overlap = forms[:, :, 0, 1] if len(sizes) == 1 else forms[:, data.pattern, 0, 1]
+        pull = weighted @ ((self._cross @ coefficients[:, :, 1:])[..., 0] - overlap * self._weights)
+        prior_inverse = np.linalg.inv(correlations)
         inverse = prior_inverse + (weighted @ forms[:, :, 1, 1]).T[:, :, None] * self._identity
         covariance = np.linalg.inv(inverse)
         scores = (
@@ -161,40 +159,31 @@ class FactorLikelihood(Likelihood):
             else np.einsum("ijk,ki->ji", covariance[data.pattern], pull)
         )
         # By Fisher's identity, the gradient is that of the complete data, averaged over the scores.
-        first = membership @ self._by_pattern(scores)
-        second = membership @ (
-            self._by_pattern(scores**2) + np.diagonal(covariance, axis1=1, axis2=2).T * sizes
+        own, moments, targets = scores[self._owner], np.empty_like(forms), coefficients.copy()
+        moments[..., 0, 0] = sizes
+        moments[..., 0, 1] = moments[..., 1, 0] = self._by_pattern(own)
+        moments[..., 1, 1] = (
+            self._by_pattern(own * own) + covariance.diagonal(0, 1, 2).T[self._owner] * sizes
         )
-        moments = np.stack([sizes + 0 * first, first, first, second], axis=-1).reshape(
-            *first.shape, 2, 2
-        )
-        targets = np.stack(
-            [self._sums, ((membership @ scores)[:, None] @ self._cross)[:, 0]], axis=-1
-        )
+        targets[..., 0], targets[..., 1] = self._sums, (own[:, None] @ self._cross)[:, 0]
         slopes = targets - (products @ moments).sum(axis=1)
-        expected = self._squares - ((targets + slopes) * coefficients).sum(axis=(1, 2))
+        expected = self._squares - np.einsum("ika,ika->i", targets + slopes, coefficients)
         marginal = (
             self._squares
-            - 2 * (self._sums * coefficients[:, :, 0]).sum(axis=1)
+            - 2 * np.vecdot(self._sums, coefficients[:, :, 0])
             + forms[:, :, 0, 0] @ sizes
         )
-        log_det = sizes @ np.linalg.slogdet(inverse)[1] - 2 * sizes.sum() * np.log(sds).sum()
-        value = (
-            (scores * pull).sum() - precision @ marginal - log_det
-        ) / 2 - self._counts @ log_noise
-        spread = scores @ scores.T + (sizes @ covariance.reshape(len(sizes), -1)).reshape(
-            correlations.shape
-        )
-        by_correlations = (
-            (prior_inverse @ spread - sizes.sum() * self._identity) @ prior_inverse / 2
-        )
-        by_arrows = (layout.correlation_slopes(correlations, sds, chains) * by_correlations).sum(
-            axis=(1, 2)
-        )
+        log_det = sizes @ np.linalg.slogdet(inverse)[1] - 2 * self._count * np.log(sds.prod())
+        value = (np.vdot(scores, pull) - precision @ marginal - log_det) / 2
+        spread = scores @ scores.T + covariance.T @ sizes
+        by_correlations = (prior_inverse @ spread - self._count * self._identity) @ prior_inverse
+        changes = layout.correlation_slopes(correlations, sds, chains)
+        by_arrows = changes.reshape(-1, spread.size) @ by_correlations.ravel() / 2
         slope = np.concatenate(
             [(slopes * precision[:, None, None]).ravel() @ layout.mapping, by_arrows]
         )
-        return value, slope, (precision * expected - self._counts)[layout.noisy]
+        by_noise = (precision * expected - self._counts)[layout.noisy]
+        return value - self._counts @ log_noise, slope, by_noise
 
     def curvature(self, theta: Array, aux: Array) -> Curvature:
         """The Fisher information of a normal with covariance ΛΦΛ' + noise, summed over patterns."""
@@ -206,7 +195,7 @@ class FactorLikelihood(Likelihood):
         correlations, sds, chains = layout.structure(theta)
         changes, owner = (
             layout.correlation_slopes(correlations, sds, chains),
-            np.repeat(membership.argmax(axis=1), layout.size),
+            np.repeat(self._owner, layout.size),
         )
         width, count = len(owner), len(changes)
         total = np.zeros((2 * width + count,) * 2)
