@@ -232,7 +232,9 @@ def test_perfect_separation_converges():
     checked = fit._posterior.convergence
     assert checked["r_hat"].max() <= 1.01
     assert checked["ess_bulk"].min() >= 400
-    assert ((fit.predict()["estimate"] > 0.5) == frame["y"]).mean() > 0.95
+    # The prior keeps the slope finite, so rows at the boundary stay in doubt.
+    is_clear = frame["x_1"].abs() > 0.25 * frame["x_1"].std()
+    assert ((fit.predict()["estimate"] > 0.5) == frame["y"])[is_clear].all()
 
 
 @pytest.mark.parametrize("method", ["sample", "map"])
