@@ -29,7 +29,9 @@ def test_without_repairs_it_is_arvizs_loo():
     assert ours.elpd == pytest.approx(
         theirs.elpd_loo if hasattr(theirs, "elpd_loo") else theirs.elpd
     )
-    assert ours.se == pytest.approx(theirs.se)
+    # ArviZ 1 divides the variance by n − 1, and ArviZ 0.x by n, as we do under both.
+    correction = 1 if hasattr(theirs, "elpd_loo") else np.sqrt(80 / 79)
+    assert ours.se * correction == pytest.approx(theirs.se)
     assert "elpd_loo" in repr(ours)
 
 
