@@ -119,6 +119,11 @@ class Basis:
         values = self(nodes, derivative)
         return (values.T * weights) @ values
 
+    def orthonormal(self) -> Array:
+        """Coefficients, by column, of the orthonormal functions that are nearest to these."""
+        values, vectors = np.linalg.eigh(self.gram())
+        return vectors / np.sqrt(values) @ vectors.T
+
     def integrals(self) -> Array:
         nodes, weights = gauss_rule(self.lower, self.upper, self._intervals, 12)
         return weights @ self(nodes)

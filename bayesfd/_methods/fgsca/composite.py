@@ -49,8 +49,7 @@ class DataFunctions:
     def learn(cls, each: IndicatorSet, table: Table, options: Options) -> DataFunctions:
         assert each.basis is not None
         preparation, sample = Preparation.learn(table, each.variables[0], options.derivative)
-        values, vectors = np.linalg.eigh(each.basis.gram())
-        frame = vectors / np.sqrt(values) @ vectors.T
+        frame = each.basis.orthonormal()
         penalty = frame @ each.basis.penalty(options.penalty, options.order()) @ frame
         return cls(
             preparation, Smoother.learn(each.basis, 2, sample, preparation.grid), frame, penalty

@@ -15,7 +15,7 @@ from bayesfd._data.table import Table
 from bayesfd._inference import pymc_model
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.problem import Draws, Problem
-from bayesfd._methods.direction import pymc_direction, unit_vectors
+from bayesfd._methods.direction import free_size, pymc_direction, unit_vectors
 from bayesfd._methods.regression import Regression, null_model
 from bayesfd._methods.single_index.features import Features
 from bayesfd._methods.single_index.index import Index
@@ -86,8 +86,8 @@ class IndexModel(Regression):
             for alpha in alphas:
                 starts.append(self.prior.origin())
                 starts[-1][layout.theta_at], starts[-1][layout.alpha_at] = (
-                    theta[: len(theta) * (len(theta) > 1)],
-                    alpha[: len(alpha) * (len(alpha) > 1)],
+                    theta[: free_size(len(theta))],
+                    alpha[: free_size(len(alpha))],
                 )
         return Problem(layout, self.prior, starts)
 

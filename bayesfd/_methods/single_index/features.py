@@ -110,14 +110,12 @@ class BasisFeatures(Features):
         )
         preparation = Preparation.learn(table, variable)[0]
         basis = Basis(kind, preparation.grid[0], preparation.grid[-1], count)
-        # The symmetric root keeps each function as near its B-spline as can be.
-        values, vectors = np.linalg.eigh(basis.gram())
         self = cls(
             variable,
             np.ones(count),
             preparation,
             basis,
-            vectors / np.sqrt(values) @ vectors.T,
+            basis.orthonormal(),
             np.zeros(count),
         )
         raw = self.read(table)[0]
@@ -131,8 +129,9 @@ class BasisFeatures(Features):
         grid = self.preparation.grid
         weights = self.basis(grid) @ self.orthonormal * trapezoid_weights(grid)[:, None]
         raw = np.vstack([values @ weights for _, values in self.preparation.blocks(table)])
-        table.note_if_far(self.name, (raw - self.centre) / self.sds)
-        return (raw - self.centre) / self.sds, None
+        standard = (raw - self.centre) / self.sds
+        table.note_if_far(self.name, standard)
+        return standard, None
 
     def functions_of_t(self, count: int) -> tuple[Axis, Basis, Array]:
         return (
