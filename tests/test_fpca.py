@@ -94,3 +94,24 @@ def test_many_strong_components_on_a_short_grid_are_all_found():
     fpca = bfd.FPCA(values + rng.normal(0, 0.05, values.shape))
     assert fpca.n_components == 6
     assert fpca.noise_variance < 0.004
+
+
+def test_narrow_peaks_have_plain_pcas_eigenvalues():
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 400)
+    peaks = np.exp(-(((t - np.array([[0.3], [0.6], [0.63]])) / 0.005) ** 2) / 2)
+    values = rng.normal(size=(80, 3)) * [3, 2, 1] @ peaks + rng.normal(0, 0.01, (80, 400))
+    fpca, plain = bfd.FPCA(values), np.linalg.eigvalsh(np.cov(values.T, ddof=0))[::-1] / 399
+    assert fpca.eigenvalues == pytest.approx(plain[:3], 0.02)
+    assert fpca.noise_variance == pytest.approx(1e-4, 0.3)
+
+
+@pytest.mark.parametrize(("n", "rank"), [(12, 2), (80, 25)], ids=["few curves", "rough curves"])
+def test_bands_allow_for_what_was_estimated(n, rank):
+    held, j = [], np.arange(rank)[:, None]
+    waves = np.cos(np.pi * j * np.linspace(0, 1, 50)) / (j + 1)
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        truth = rng.normal(size=(n, rank)) @ waves
+        band = bfd.FPCA(truth + rng.normal(0, 0.2, truth.shape)).reconstruct()
+        held.append((band["lower"] < truth) & (truth < band["upper"]))
+    assert np.mean(held) == pytest.approx(0.95, abs=0.035)

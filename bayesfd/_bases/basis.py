@@ -1,7 +1,9 @@
 """B-spline, cyclic and Fourier bases, and their roughness penalties."""
 
-from dataclasses import dataclass
-from functools import cache
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
 from math import comb, factorial
 
 import numpy as np
@@ -54,7 +56,7 @@ class Basis:
         return np.eye(self.size)[0] if self.kind == "fourier" else np.ones(self.size)
 
     @property
-    def _intervals(self) -> int:
+    def intervals(self) -> int:
         return self.size - self.degree if self.kind == "bspline" else self.size
 
     def __call__(self, points: Array, derivative: int = 0) -> Array:
@@ -82,11 +84,11 @@ class Basis:
 
     def _place(self, points: Array) -> tuple[Array, Array, Array]:
         """Each point's interval, the powers of its place in that, and how far it is outside."""
-        position = (points - self.lower) * (self._intervals / self.span)
+        position = (points - self.lower) * (self.intervals / self.span)
         if self.kind == "cyclic":
-            position %= self._intervals
-        inside = np.minimum(np.maximum(position, 0), self._intervals)
-        first = np.minimum(inside.astype(np.intp), self._intervals - 1)
+            position %= self.intervals
+        inside = np.minimum(np.maximum(position, 0), self.intervals)
+        first = np.minimum(inside.astype(np.intp), self.intervals - 1)
         powers = np.empty((self.degree + 1, len(points)))
         powers[0] = 1
         powers[1] = inside - first
@@ -95,7 +97,7 @@ class Basis:
         return first, powers, position - inside
 
     def _alive(self, powers: Array, beyond: Array, derivative: int) -> Array:
-        pieces = pieces_of(self.degree, derivative) * (self._intervals / self.span) ** derivative
+        pieces = pieces_of(self.degree, derivative) * (self.intervals / self.span) ** derivative
         values = pieces.T @ powers[: len(pieces)]
         if derivative == 0 and beyond.any():
             values += pieces_of(self.degree, 1).T @ powers[:-1] * beyond
@@ -114,10 +116,7 @@ class Basis:
 
     def gram(self, derivative: int = 0) -> Array:
         """The integrals of the products of the functions, or of their derivatives."""
-        order = 12 if self.kind == "fourier" else self.degree + 1
-        nodes, weights = gauss_rule(self.lower, self.upper, self._intervals, order)
-        values = self(nodes, derivative)
-        return (values.T * weights) @ values
+        return _gram(self, derivative).copy()
 
     def orthonormal(self) -> Array:
         """Coefficients, by column, of the orthonormal functions that are nearest to these."""
@@ -125,7 +124,7 @@ class Basis:
         return vectors / np.sqrt(values) @ vectors.T
 
     def integrals(self) -> Array:
-        nodes, weights = gauss_rule(self.lower, self.upper, self._intervals, 12)
+        nodes, weights = gauss_rule(self.lower, self.upper, self.intervals, 12)
         return weights @ self(nodes)
 
     def penalty(self, kind: str = "difference", order: int = 2) -> Array:
@@ -158,6 +157,24 @@ class Basis:
         values = np.maximum(values, 1e-15 * values[-1])
         vectors = np.hstack([frame[:, :free], rough @ vectors])
         return np.append(np.zeros(free), values), vectors * stable_signs(vectors)
+
+    def finer_waves(self, size: int) -> tuple[Basis, Array]:
+        """A basis of `size` functions, and by column the waves in it that are too fast for this."""
+        size |= self.kind == "fourier"
+        return replace(self, size=size), _waves(self.kind, size)[:, self.size - 2 :]
+
+
+@lru_cache(16)
+def _gram(basis: Basis, derivative: int) -> Array:
+    order = 12 if basis.kind == "fourier" else basis.degree + 1
+    nodes, weights = gauss_rule(basis.lower, basis.upper, basis.intervals, order)
+    values = basis(nodes, derivative)
+    return (values.T * weights) @ values
+
+
+@lru_cache(64)
+def _waves(kind: str, size: int) -> Array:
+    return Basis(kind, 0, 1, size).diagonal_penalty()[1]
 
 
 def stable_signs(columns: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,9 @@ from bayesfd._base.parallel import one_blas_thread
 from bayesfd._bases.quadrature import trapezoid_weights
 from bayesfd._data.components import Components
 from bayesfd._data.containers import as_curves
-from bayesfd._data.curves import Curves, in_blocks, representative, survey, working_grid
+from bayesfd._data.curves import Curves, in_blocks, points_of, representative, survey, working_grid
 from bayesfd._data.gaps import check_domain, interpolate
+from bayesfd._data.reconstruction import Uncertainty
 
 
 class FPCA:
@@ -30,7 +32,7 @@ class FPCA:
         that explains 99% or the number that AIC chooses, whichever is smaller.
     k, basis
         The number and kind of basis functions for the mean and eigenfunctions. Their smoothness
-        is learnt, so `k` need only be large enough. By default 8 to 40, by the points a curve.
+        is learnt, so `k` need only be large enough. By default it grows until it is.
 
     Attributes
     ----------
@@ -53,7 +55,7 @@ class FPCA:
         basis: str = "bspline",
     ) -> None:
         self._curves = as_curves(curves)
-        sample = representative(self._curves, survey(self._curves, "curves"))
+        self._sample = sample = representative(self._curves, survey(self._curves, "curves"))
         with one_blas_thread():
             self._components = Components.learn(sample, n_components, k, basis)
         model, self.n_components = self._components.model, self._components.count
@@ -70,6 +72,10 @@ class FPCA:
     def covariance(self) -> Array:
         """The smooth covariance surface on `grid`, without the noise."""
         return (self._all_functions.T * self._components.model.eigenvalues) @ self._all_functions
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        return Uncertainty.learn(self._components.model, *points_of(self._sample))
 
     def _checked(self, curves: Any) -> Curves:
         if curves is None:
@@ -114,7 +120,7 @@ class FPCA:
         """Each curve without its noise: a Dataset of `estimate`, `lower` and `upper` by (curve, t).
 
         It uses all the smooth variation, not `n_components` alone, which would make bands too
-        narrow. The pointwise bands take the fitted mean and covariance as known.
+        narrow. The pointwise bands carry the uncertainty of the mean and eigenfunctions too.
         """
         import xarray as xr
         from scipy.special import ndtri
@@ -122,13 +128,10 @@ class FPCA:
         curves, model = self._checked(curves), self._components.model
         at = self.grid if grid is None else np.asarray(grid, dtype=float)
         limits.check_memory(3 * len(curves) * len(at), "The reconstruction", "Pass fewer curves.")
-        functions = model.scale * model.basis(at) @ model.loadings
         estimate, half = np.empty((2, len(curves), len(at)))
-        for rows, values, times in in_blocks(curves, cost=functions.shape[1]):
-            moments = model.moments(values, times)
-            scores, covariance = model.condition(moments)
-            estimate[rows] = model.curves(scores, at)
-            half[rows] = np.sqrt(((functions @ covariance) * functions).sum(-1))[moments.pattern]
+        with one_blas_thread():
+            for rows, values, times in in_blocks(curves, cost=model.basis.size):
+                estimate[rows], half[rows] = self._uncertainty.reconstruct(values, times, at)
         half *= ndtri((1 + probability(prob)) / 2)
         ids = pd.RangeIndex(len(curves)) if curves.ids is None else curves.ids.to_flat_index()
         parts = {"estimate": estimate, "lower": estimate - half, "upper": estimate + half}

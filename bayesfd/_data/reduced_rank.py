@@ -6,6 +6,7 @@ one algorithm serves dense, gappy, irregular and sparse curves.
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,6 +18,8 @@ from bayesfd._base.errors import DataError
 from bayesfd._base.storage import stored
 from bayesfd._bases.basis import Basis, stable_signs
 from bayesfd._bases.smoother import observed_patterns
+
+_WARM_UP, _THINNING = 20, 3
 
 
 @stored("moments")
@@ -78,7 +81,7 @@ class ReducedRank:
         if not scale > 1e-12 * abs(level):
             raise DataError("The curves are all the same constant, so they have no components.")
         moments = Moments.of(basis, (values - level) / scale, times)
-        model = _rough_start(basis, level, scale, rank, moments).refined(moments)
+        model = _rough_start(basis, level, scale, rank, moments)._refined(_Splines(basis, moments))
         variances = model.variances
         if not variances[0] > 1e-14:
             raise DataError("The curves do not differ from each other, so they have no components.")
@@ -95,7 +98,7 @@ class ReducedRank:
     @property
     def variances(self) -> Array:
         """Each component's mean square over the domain, in standardised units."""
-        return np.einsum("kj,kl,lj->j", self.loadings, self.metric, self.loadings)
+        return (self.metric @ self.loadings * self.loadings).sum(axis=0)
 
     @property
     def eigenvalues(self) -> Array:
@@ -119,6 +122,15 @@ class ReducedRank:
             return pull @ covariance[0] / self.noise, covariance
         return np.einsum("ijk,ik->ij", covariance[moments.pattern], pull) / self.noise, covariance
 
+    def log_likelihood(self, moments: Moments) -> float:
+        """With the scores integrated out, up to a constant."""
+        scores, covariance = self.condition(moments)
+        residual = moments.cross - moments.times_gram(self.mean[:, None])[moments.pattern, :, 0]
+        squares = moments.squares.sum() - ((moments.cross + residual) @ self.mean).sum()
+        squares -= (residual @ self.loadings * scores).sum()
+        log_det = np.linalg.slogdet(covariance)[1][moments.pattern].sum()
+        return float(log_det - squares / self.noise - moments.counts.sum() * np.log(self.noise)) / 2
+
     def curves(self, scores: Array, points: Array, derivative: int = 0) -> Array:
         """The curves with these unit-variance scores, in the user's units."""
         coefficients = self.mean + scores @ self.loadings[:, : scores.shape[1]].T
@@ -129,68 +141,128 @@ class ReducedRank:
         """The conditional AIC of 1, 2, … components, which counts every score as a parameter."""
         scores, _ = self.condition(moments)
         total, result = moments.counts.sum(), []
+        full = np.column_stack([np.ones(len(scores)), scores])
+        columns = np.column_stack([self.mean, self.loadings])
+        second = moments.sum_by_pattern(full[:, :, None] * full[:, None])
+        sums = (second * (columns.T @ moments.times_gram(columns))).sum(axis=0)
+        crosses = (moments.cross @ columns * full).sum(axis=0)
         for rank in range(1, scores.shape[1] + 1):
-            fitted = self.mean + scores[:, :rank] @ self.loadings[:, :rank].T
-            energy = moments.sum_by_pattern(fitted[:, :, None] * fitted[:, None]) * moments.gram
-            squares = moments.squares.sum() - 2 * (fitted * moments.cross).sum() + energy.sum()
+            squares = sums[: rank + 1, : rank + 1].sum() - 2 * crosses[: rank + 1].sum()
+            squares += moments.squares.sum()
             result.append(total * np.log(max(squares / total, 1e-14)) + 2 * len(scores) * rank)
         return np.array(result)
 
-    def refined(
-        self, moments: Moments, weights: Array | None = None, tolerance: float = 1e-4
+    def bootstrap(self, moments: Moments, weights: Iterable[Array]) -> Iterator[ReducedRank]:
+        """The model under each weighting of the curves, with the smoothing held fixed."""
+        splines = _Splines(self.basis, moments)
+        return (self._refined(splines, each / each.mean(), 1e-3) for each in weights)
+
+    def _refined(
+        self, splines: _Splines, weights: Array | None = None, tolerance: float = 1e-4
     ) -> ReducedRank:
-        """The result of EM from here. With bootstrap `weights` the smoothing is held fixed."""
-        model, penalty, metric = self, self.basis.penalty(), self.metric
-        root = np.linalg.cholesky(metric).T
-        outline = self.basis(np.linspace(self.basis.lower, self.basis.upper, 100))
+        """The result of EM from here."""
+        model = self
         for _ in range(200):
             previous = model
-            model = model._step(moments, weights, penalty, root, outline)
-            model.__dict__["metric"] = metric
-            before, after = (root @ each.loadings for each in (previous, model))
+            model = model._step(splines, weights)
+            before, after = (splines.root @ each.loadings for each in (previous, model))
             change = np.abs(after @ after.T - before @ before.T).max() / (after**2).sum()
             if change < tolerance and abs(np.log(model.noise / previous.noise)) < 10 * tolerance:
                 break
         return model
 
+    def posterior(self, moments: Moments, count: int) -> list[ReducedRank]:
+        """Draws of the mean, loadings and noise by Gibbs sampling, at the learnt smoothing."""
+        rng, splines, draws = np.random.default_rng(0), _Splines(self.basis, moments), [self]
+        for _ in range(_WARM_UP + count * _THINNING):
+            draws.append(draws[-1]._step(splines, None, rng))
+        return draws[1 + _WARM_UP :: _THINNING]
+
     def _step(
-        self, moments: Moments, weights: Array | None, penalty: Array, root: Array, outline: Array
+        self, splines: _Splines, weights: Array | None, rng: np.random.Generator | None = None
     ) -> ReducedRank:
+        """One step of EM or, given `rng`, of Gibbs: a draw wherever EM takes an expectation."""
+        moments = splines.moments
         scores, covariance = self.condition(moments)
+        if rng is not None:
+            roots = np.linalg.cholesky(covariance)[moments.pattern if len(covariance) > 1 else [0]]
+            scores = scores + (roots @ rng.standard_normal((*scores.shape, 1)))[..., 0]
         share = np.ones(len(scores)) if weights is None else weights
         full = np.column_stack([np.ones(len(scores)), scores])
         weighted = full * share[:, None]
         second = moments.sum_by_pattern(weighted[:, :, None] * full[:, None])
-        second[:, 1:, 1:] += second[:, :1, :1] * covariance
-        width, size = full.shape[1], self.basis.size
-        systems = second.reshape(len(second), -1).T @ moments.gram.reshape(len(second), -1)
-        systems = systems.reshape(width, width, size, size)
-        targets = weighted.T @ moments.cross
-        columns, roughness = np.vstack([self.mean, self.loadings.T]), self.roughness.copy()
-        for j in range(width):
-            own = systems[j, j]
-            target = targets[j] - np.einsum("lab,lb->a", systems[j], columns) + own @ columns[j]
-            unit = np.trace(own) / size
-            inverse = np.linalg.inv(own + roughness[j] * penalty + 1e-10 * unit * np.eye(size))
-            columns[j] = inverse @ target
-            if weights is None:  # the Fellner–Schall update of the marginal likelihood
-                freedom = max((inverse * own).sum() - 2, 1e-3)
-                wiggle = max(columns[j] @ penalty @ columns[j], 1e-300)
-                roughness[j] = np.clip(self.noise * freedom / wiggle, 1e-8 * unit, 1e6 * unit)
-        energy = np.einsum("ja,jlab->lb", columns, systems)
-        squares = share @ moments.squares + ((energy - 2 * targets) * columns).sum()
-        noise = max(float(squares / (share @ moments.counts)), 1e-12)
-        # Re-centring and whitening the scores (parameter expansion) is what makes EM quick.
-        total = second.sum(axis=0) / share.sum()
-        centre = total[0, 1:]
-        spread = np.linalg.cholesky(
-            total[1:, 1:] - np.outer(centre, centre) + 1e-12 * np.eye(width - 1)
-        )
+        if rng is None:
+            second[:, 1:, 1:] += second[:, :1, :1] * covariance
+        targets, roughness = weighted.T @ moments.cross, self.roughness.copy()
+        columns, diagonal = np.vstack([self.mean, self.loadings.T]), second.diagonal(0, 1, 2)
+        # (patterns, columns, k): each column's function, times each pattern's B'B.
+        products = moments.times_gram(columns.T).transpose(0, 2, 1).copy()
+        for j in range(len(columns)):
+            target = targets[j] - np.tensordot(second[:, j], products, 2)
+            target += diagonal[:, j] @ products[:, j]
+            frame, variances, freedom, unit = splines.factorised(diagonal[:, j], roughness[j])
+            coordinates = variances * (target @ frame)
+            if rng is not None:
+                coordinates += np.sqrt(self.noise * variances) * rng.standard_normal(len(target))
+            columns[j] = frame @ coordinates
+            products[:, j] = moments.times_gram(columns[j][:, None])[..., 0]
+            if weights is None and rng is None:  # Fellner–Schall, on the marginal likelihood
+                wiggle = max(columns[j] @ splines.penalty @ columns[j], 1e-300)
+                best = self.noise * max(freedom - 2, 1e-3) / wiggle
+                roughness[j] = np.clip(best, 1e-8 * unit, 1e6 * unit)
+        energy = (second * (products @ columns.T)).sum()
+        squares, count = share @ moments.squares + energy, share @ moments.counts
+        squares -= 2 * (targets * columns).sum()
+        noise = max(float(squares / (count if rng is None else rng.chisquare(count))), 1e-12)
+        # Re-centring and whitening the scores (parameter expansion) is what makes both quick.
+        centre, spread = _score_distribution(second.sum(axis=0), rng)
         loadings = columns[1:].T @ spread
-        rotation = np.linalg.svd(root @ loadings, full_matrices=False)[2].T
+        rotation = np.linalg.svd(splines.root @ loadings, full_matrices=False)[2].T
         mean, loadings = columns[0] + centre @ columns[1:], loadings @ rotation
-        loadings *= stable_signs(outline @ loadings)
+        loadings *= stable_signs(splines.outline @ loadings)
         return ReducedRank(self.basis, self.level, self.scale, mean, loadings, noise, roughness)
+
+
+class _Splines:
+    """What stays the same from one step to the next."""
+
+    def __init__(self, basis: Basis, moments: Moments) -> None:
+        self.moments, self.penalty = moments, basis.penalty()
+        self.root = np.linalg.cholesky(basis.gram() / basis.span).T
+        self.outline = basis(np.linspace(basis.lower, basis.upper, 100))
+        self._traces = np.trace(moments.gram, axis1=1, axis2=2) / basis.size
+        if len(moments.gram) == 1:  # one frame then diagonalises every system
+            gram = moments.gram[0] + 1e-10 * self._traces[0] * np.eye(basis.size)
+            self._shares, self._frame = linalg.eigh(gram, gram + self.penalty)
+            self._shares = np.clip(self._shares, 1e-14, 1)
+
+    def factorised(self, weights: Array, roughness: float) -> tuple[Array, Array, float, float]:
+        """For A = Σ weights · B'B + roughness · penalty: F and v with A⁻¹ = F diag(v) F', the
+        degrees of freedom, and the size of the first part."""
+        unit = float(weights @ self._traces)
+        if len(weights) == 1:
+            variances = 1 / (weights[0] * self._shares + roughness * (1 - self._shares))
+            return self._frame, variances, float(weights[0] * self._shares @ variances), unit
+        gram = np.tensordot(weights, self.moments.gram, 1)
+        system = gram + roughness * self.penalty + 1e-10 * unit * np.eye(len(gram))
+        frame = linalg.lapack.dtrtri(np.linalg.cholesky(system), lower=True)[0].T
+        return frame, np.ones(len(gram)), float((gram @ frame * frame).sum()), unit
+
+
+def _score_distribution(sums: Array, rng: np.random.Generator | None) -> tuple[Array, Array]:
+    """The scores' mean and a root of their covariance, from their sums of products with a one."""
+    count, rank = sums[0, 0], len(sums) - 1
+    centre = sums[0, 1:] / count
+    root = np.linalg.cholesky(
+        sums[1:, 1:] / count - np.outer(centre, centre) + 1e-12 * np.eye(rank)
+    )
+    if rng is None:
+        return centre, root
+    # Bartlett's decomposition, with the freedom at which each variance is about right.
+    wishart = np.tril(rng.standard_normal((rank, rank)), -1)
+    wishart += np.diag(np.sqrt(rng.chisquare(count + rank - 1 - np.arange(rank))))
+    root = np.sqrt(count) * root @ np.linalg.inv(wishart).T
+    return centre + root @ rng.standard_normal(rank) / np.sqrt(count), root
 
 
 def _rough_start(

@@ -174,9 +174,8 @@ class ComponentFeatures(Features):
             # Weights go to whole groups, and by rank, so that the rows' order does not matter.
             if groups is None or len(groups) != len(ours):
                 groups = np.argsort(np.argsort(ours[:, 0]))
-            for _ in range(_REPLICATES):
-                weights = rng.exponential(size=groups.max() + 1)[groups]
-                other = model.refined(moments, weights / weights.mean(), tolerance=1e-3)
+            weights = rng.exponential(size=(_REPLICATES, groups.max() + 1))[:, groups]
+            for other in model.bootstrap(moments, weights):
                 theirs = (other.condition(moments)[0] * np.sqrt(other.eigenvalues))[:, :count]
                 flips = signs((theirs * ours).sum(axis=0))
                 regressions.append(
