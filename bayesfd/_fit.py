@@ -79,7 +79,9 @@ class Fit:
 
     @property
     def smoothing(self) -> dict[str, Any]:
-        """Each term's λ at the mode, as its option `smoothing` would take it."""
+        """Each term's λ, as its option `smoothing` would take it: the posterior median, or the
+        mode for method="map". Where the kind of roughness is learnt, it is the λ of a
+        second-order penalty with about the same degrees of freedom."""
         by_term: dict[str, list[float]] = {}
         for (term, _), value in self._description.smoothing_at(self._posterior.draws).items():
             by_term.setdefault(term, []).append(value)
@@ -155,7 +157,8 @@ class Fit:
         interval
             "eti" (equal-tailed) or "hdi".
 
-        A surface's band also has `supported`, which is False where there are no data.
+        `supported`, where the band has it, is False where the data do not identify the function:
+        beyond their range, or where the curves do not vary enough. `diagnose` says why.
         """
         function = self._posterior.function(name)
         return bands.band(self._posterior, function, prob, kind, at, derivative, interval)
@@ -284,7 +287,7 @@ class Fit:
         return self._loo[1] if self._loo else self.loo()
 
     def diagnose(self, loo: bool = True) -> Diagnosis:
-        """R-hat, ESS, divergences, basis size and Pareto k, in words, with what to do.
+        """Convergence, basis size, identification and Pareto k, in words, with what to do.
 
         `loo=False` skips Pareto k, the one check that takes time.
         """
@@ -338,7 +341,7 @@ class Fit:
         netcdf.write(self._posterior, path)
 
     def __repr__(self) -> str:
-        return text.fit_text(self._posterior, self.summary(), self._problems)
+        return text.fit_text(self._posterior, self.summary(), self._findings)
 
     def _repr_html_(self) -> str:
-        return html.fit_html(self._posterior, self.summary(), self._problems)
+        return html.fit_html(self._posterior, self.summary(), self._findings)

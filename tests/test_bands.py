@@ -58,8 +58,8 @@ def test_a_surface_is_marked_where_there_are_no_data(surface):
     ].values.tolist() == [True, False]
 
 
-def test_regions_find_the_two_lobes(linear):
-    table = linear.regions("x")
+def test_regions_find_the_two_lobes():
+    table = quick(bfd.FGAM("y ~ sex + age + lf(x)", wide(400))).regions("x")
     assert table["sign"].tolist() == ["positive", "negative"]
     assert table["start"][0] < 8 < table["end"][0] < table["start"][1] < 23 < table["end"][1]
 

@@ -4,7 +4,7 @@ import statsmodels.api as sm
 from helpers import assert_converged, pymc_density, quick, wide
 
 import bayesfd as bfd
-from bayesfd._inference.laplace import find_mode
+from bayesfd._inference.search import find_mode
 
 DATA, TRUTH = bfd.simulate.gfera(200, random_seed=0)
 RNG = np.random.default_rng(1)

@@ -19,7 +19,7 @@ from helpers import (
 from scipy import optimize, special, stats
 
 import bayesfd as bfd
-from bayesfd._inference.laplace import find_mode
+from bayesfd._inference.search import find_mode
 from bayesfd._inference.whitening import Whitened
 from bayesfd._terms.families import FAMILIES
 
@@ -199,7 +199,7 @@ def test_random_intercepts_match_statsmodels():
     frame = wide(160)
     frame["y"] += np.random.default_rng(3).normal(size=20)[np.arange(160) % 20]
     frame["g"] = np.arange(160) % 20
-    ours = bfd.FGAM("y ~ age + (1 | g)", frame).fit("map", random_seed=0).summary()
+    ours = bfd.FGAM("y ~ age + (1 | g)", frame).fit("map", 5000, random_seed=0).summary()
     theirs = sm.MixedLM.from_formula("y ~ age", frame, groups="g").fit()
     assert ours.loc["age", ["estimate", "sd"]].tolist() == pytest.approx(
         [theirs.params["age"], theirs.bse["age"]], 0.03

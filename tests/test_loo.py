@@ -137,11 +137,12 @@ def test_a_surface_has_two_axes_of_smoothing():
     assert chosen.best["x"] == tuple(chosen.table.iloc[chosen.table["elpd"].idxmax(), :2])
 
 
-def test_learnt_smoothing_can_be_fixed():
-    learnt = quick(bfd.FGAM("y ~ af(x)", wide()))
+@pytest.mark.parametrize(("option", "error"), [("order=2", 1e-4), ("", 0.05)])
+def test_learnt_smoothing_can_be_fixed(option, error):
+    learnt = quick(bfd.FGAM(f"y ~ af(x, {option})", wide()))
     fixed = quick(bfd.FGAM(f"y ~ af(x, smoothing={learnt.smoothing['x']})", wide()))
     assert fixed.predict()["estimate"].to_numpy() == pytest.approx(
-        learnt.predict()["estimate"].to_numpy(), abs=1e-4
+        learnt.predict()["estimate"].to_numpy(), abs=error
     )
 
 

@@ -4,7 +4,8 @@ from helpers import pymc_density, quick
 from scipy import integrate, special, stats
 
 import bayesfd as bfd
-from bayesfd._inference.laplace import conditional_mode, find_mode
+from bayesfd._inference.laplace import conditional_mode
+from bayesfd._inference.search import find_mode
 
 DATA, TRUTH = bfd.simulate.single_index(300, "gaussian", random_seed=0)
 DATA |= {"xi1": TRUTH["scores"][:, 0], "xi2": TRUTH["scores"][:, 1], "g": np.arange(300) % 10}

@@ -59,6 +59,13 @@ class Preparation:
     @classmethod
     def learn(cls, table: Table, variable: str, derivative: int = 0) -> tuple[Preparation, Array]:
         """The preparation, and a representative sample of the prepared curves."""
+        key = "preparation", variable, derivative
+        if key not in table.learnt:
+            table.learnt[key] = cls._learn(table, variable, derivative)
+        return table.learnt[key]
+
+    @classmethod
+    def _learn(cls, table: Table, variable: str, derivative: int) -> tuple[Preparation, Array]:
         curves = table.curves(variable)
         surveyed = survey(curves, variable, table.index)
         sample, grid = representative(curves, surveyed), working_grid(curves)
@@ -123,6 +130,9 @@ class Preparation:
         return self.blocks(table)
 
     def apply(self, table: Table) -> Array:
+        _, sample = table.learnt.get(("preparation", self.variable, self.derivative), (None, ()))
+        if len(sample) == len(table):
+            return sample
         return np.vstack([values for _, values in self.blocks(table)])
 
     def _complete(self, values: Array, times: Array) -> Array:

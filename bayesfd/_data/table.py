@@ -19,6 +19,8 @@ from bayesfd._data.curves import Curves, in_blocks
 from bayesfd._data.names import find_name, numbered_columns, offered_names
 
 _FAR = 6.0
+# New data often pass the training range by a little. This share of it is no longer chance.
+RANGE_SLACK = 0.25
 
 
 @stored("rows")
@@ -38,6 +40,7 @@ class Table:
         self.training = training
         self.notes: list[str] = []
         self._matched: dict[str, Curves] = {}
+        self.learnt: dict[tuple[Any, ...], Any] = {}  # spares work when a model is built again
         self._guessed: set[str] = (
             set()
         )  # names taken for bare headers where a column might be meant
@@ -239,8 +242,12 @@ class Table:
 
     def take(self, positions: Array) -> Table:
         subset = copy.copy(self)
-        subset.frame, subset._matched, subset.notes = self.frame.iloc[positions], {}, [*self.notes]
-        subset._curves = {}
+        subset.frame, subset.notes = self.frame.iloc[positions], [*self.notes]
+        subset._matched = {name: curves[positions] for name, curves in self._matched.items()}
+        if "" in self._matched:  # the bare headers go by the one name that took them
+            taken = next(n for n, c in self._matched.items() if n and c is self._matched[""])
+            subset._matched[""] = subset._matched[taken]
+        subset._curves, subset.learnt = {}, {}
         for name, curves in self._curves.items():
             in_step = curves.ids is None or (
                 len(curves) == len(self)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from scipy import sparse
 
 from bayesfd._base.arrays import Array, blocks
 from bayesfd._inference import integrated
-from bayesfd._inference.factor import Curvature
+from bayesfd._inference.factor import Curvature, Factor
 from bayesfd._inference.problem import Likelihood
 from bayesfd._terms.design import Design, Inputs
 from bayesfd._terms.gaussian_prior import GaussianPrior
@@ -53,6 +54,12 @@ class Glm(Likelihood):
         codes, n_groups = (self.codes, self.n_groups) if keep[size:].any() else (None, 0)
         return Glm(self.response, self.matrix[:, keep[:size]], self.offset, codes, n_groups)
 
+    def on_rows(self, rows: Array) -> Glm:
+        response = self.response
+        response = replace(response, values=response.values[rows], trials=response.trials[rows])
+        codes = None if self.codes is None else self.codes[rows]
+        return Glm(response, self.matrix[rows], self.offset[rows], codes, self.n_groups)
+
     def predictor(self, theta: Array, rows: Any = slice(None)) -> Array:
         """eta for one theta, or for a row of them for each draw."""
         if self.codes is None:
@@ -68,6 +75,12 @@ class Glm(Likelihood):
             [by_eta @ self.matrix, np.bincount(self.codes, by_eta, self.n_groups)]
         )
 
+    def pull_back_each(self, by_eta: Array) -> Array:
+        """`pull_back` of each row."""
+        if self.codes is None:
+            return by_eta @ self.matrix
+        return np.hstack([by_eta @ self.matrix, (self.members @ by_eta.T).T])
+
     def evaluate(self, theta: Array, aux: Array) -> tuple[float, Array, Array]:
         response, eta = self.response, self.predictor(theta)
         arguments = response.values, response.trials, eta, aux
@@ -75,6 +88,18 @@ class Glm(Likelihood):
         value = self.masked(response.family.kernel(*arguments)).sum()
         slopes = np.array([self.masked(slope).sum() for slope in by_aux]) if by_aux else aux
         return value, self.pull_back(self.masked(by_eta)), slopes
+
+    def mean_score(self, theta: Array, aux: Array, factor: Factor) -> Array:
+        """Each row's eta is normal, so three Gauss–Hermite nodes do."""
+        variances = np.empty(self.n_rows)
+        for rows in blocks(self.n_rows, factor.size):
+            variances[rows] = ((self.predictor(factor.rows, rows) - self.offset[rows]) ** 2).sum(0)
+        if self.codes is not None:
+            variances += factor.group_sd[self.codes] ** 2
+        eta = self.predictor(theta) + np.outer([0, -1, 1], np.sqrt(3 * variances))
+        response = self.response
+        by_eta = response.family.gradient(response.values, response.trials, eta, aux)[0]
+        return self.pull_back(self.masked(np.array([4, 1, 1]) / 6 @ by_eta))
 
     def weights(self, theta: Array, aux: Array) -> Array:
         eta = self.predictor(theta)

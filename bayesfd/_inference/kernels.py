@@ -10,10 +10,13 @@ the rest of M is diag(group_sd).
 
 import math
 
+import llvmlite.binding
 import numba
 import numpy as np
+from numba.extending import get_cython_function_address
 
 from bayesfd._base.arrays import Array
+from bayesfd._inference.ridges import LOWEST, POINTS, STEP
 
 _OPTIONS = {
     "cache": True,
@@ -27,6 +30,20 @@ THETA, CENTRE, CENTRED, PRECISION, NOISE, GROUP_SD, PROJECTED, SOLVED, RUNNING, 
 STATE_ROWS = 10
 # The rows of `fixed`, likewise. GROUPS holds the diagonal of H's group block, at its end.
 CONSTANT, TARGET, MEAN, GROUPS = range(4)
+# The columns of `entries`, which has a row for each coefficient of each profile.
+PLACE, BASE, POWER, WEIGHT, SHAPE, SHAPE_SLOPE, LOADINGS = range(7)
+_LAPACK_ABOVE = 56  # coefficients; below, its overhead outweighs its speed
+
+
+def _lapack(name: str, arguments: int) -> numba.types.ExternalFunction:
+    """SciPy's routine as a named symbol, which unlike a pointer can be cached."""
+    address = get_cython_function_address("scipy.linalg.cython_lapack", name)
+    llvmlite.binding.add_symbol(f"bayesfd_{name}", address)
+    signature = numba.types.void(*[numba.types.voidptr] * arguments)
+    return numba.types.ExternalFunction(f"bayesfd_{name}", signature)
+
+
+_dpotrf, _dtrtri = _lapack("dpotrf", 5), _lapack("dtrtri", 6)
 
 
 @numba.njit(f"float64({_V}, {_V})", **_OPTIONS)
@@ -64,6 +81,38 @@ def _colour(rows: Array, group_sd: Array, z: Array, out: Array) -> None:
             out[j] += factor * rows[i, j]
 
 
+@numba.njit(f"float64({_M}, {_M}, {_V}, {_V}, float64, {_M})", **_OPTIONS)
+def _factorise_large(
+    dense: Array, cross: Array, group_sd: Array, precision: Array, variance: float, rows: Array
+) -> float:
+    """The dense block's part of `_factorise`."""
+    size, total = rows.shape
+    carried = cross * group_sd**2
+    if total > size:
+        rows[:, :size] = dense - carried @ cross.T
+    for i in range(size):
+        for j in range(size):
+            rows[i, j] = 0.0 if j > i else rows[i, j] if total > size else dense[i, j]
+        rows[i, i] += precision[i] * variance
+    # Our lower triangle is Fortran's upper one.
+    letters = np.array([ord("U"), ord("N")], np.uint8)
+    numbers = np.array([size, total, 0], np.int32)
+    upper, order, stride, failed = letters[:1], numbers[:1], numbers[1:], numbers[2:]
+    _dpotrf(upper.ctypes, order.ctypes, rows.ctypes, stride.ctypes, failed.ctypes)
+    if failed[0]:
+        return math.nan
+    log_root = 0.0
+    for i in range(size):
+        log_root += math.log(rows[i, i])
+    _dtrtri(
+        upper.ctypes, letters[1:].ctypes, order.ctypes, rows.ctypes, stride.ctypes, failed.ctypes
+    )
+    if total > size:
+        rows[:, size:] = -(np.ascontiguousarray(rows[:, :size]) @ carried)
+    # Reading the arguments again keeps them alive until LAPACK is done with them.
+    return math.nan if failed[0] or not letters[0] else log_root
+
+
 @numba.njit(f"float64({_M}, {_M}, {_M}, float64, {_M}, {_V}, {_M})", **_OPTIONS)
 def _factorise(
     dense: Array,
@@ -82,6 +131,8 @@ def _factorise(
         state[GROUP_SD, j] = 1 / math.sqrt(fixed[GROUPS, j] + state[PRECISION, j] * variance)
         log_root -= math.log(state[GROUP_SD, j])
     group_sd = state[GROUP_SD, size:]
+    if size > _LAPACK_ABOVE:
+        return log_root + _factorise_large(dense, cross, group_sd, state[PRECISION], variance, rows)
     for i in range(size):
         for j in range(len(pull)):
             pull[j] = cross[i, j] * group_sd[j] ** 2
@@ -112,19 +163,78 @@ def _factorise(
     return log_root
 
 
-_SHARED = f"boolean, {_V}, {_M}, {_M}, {_M}, {_V}, {_M}, {_M}"
+@numba.njit(f"void({_V}, {_V}, {_M}, int64[:, ::1], {_M}, {_V}, {_M})", **_OPTIONS)
+def precisions(
+    rho: Array,
+    constant: Array,
+    structure: Array,
+    profiles: Array,
+    entries: Array,
+    precision: Array,
+    slopes: Array,
+) -> None:
+    """`GaussianPrior.precision` and its `precision_slopes`, transposed.
+
+    A row of `profiles` is its range among `entries`, and the position of its τ.
+    """
+    n_scales, total = structure.shape
+    for j in range(total):
+        precision[j] = constant[j]
+    for k in range(n_scales):
+        factor = np.exp(-2 * rho[k])
+        for j in range(total):
+            precision[j] += factor * structure[k, j]
+            slopes[k, j] = -2 * factor * structure[k, j]
+    for first, stop, tau in profiles:
+        norm = 0.0
+        for e in range(first, stop):
+            lifted = 0.0
+            for k in range(n_scales):
+                lifted += entries[e, LOADINGS + k] * rho[k]
+            lifted = np.exp(lifted)
+            entries[e, SHAPE] = (entries[e, BASE] + lifted) ** int(entries[e, POWER])
+            entries[e, SHAPE_SLOPE] = entries[e, POWER] * lifted / (entries[e, BASE] + lifted)
+            norm += entries[e, WEIGHT] / entries[e, SHAPE]
+        factor = norm * np.exp(-2 * rho[tau])
+        for k in range(n_scales):
+            shared = 2.0 if k == tau else 0.0
+            for e in range(first, stop):
+                share = entries[e, WEIGHT] / (entries[e, SHAPE] * norm)
+                shared += share * entries[e, SHAPE_SLOPE] * entries[e, LOADINGS + k]
+            for e in range(first, stop):
+                log_slope = entries[e, SHAPE_SLOPE] * entries[e, LOADINGS + k] - shared
+                slopes[k, int(entries[e, PLACE])] += factor * entries[e, SHAPE] * log_slope
+        for e in range(first, stop):
+            precision[int(entries[e, PLACE])] += factor * entries[e, SHAPE]
 
 
-@numba.njit(f"float64({_V}, {_M}, {_M}, {_V}, {_SHARED})", **_OPTIONS)
+@numba.njit(f"UniTuple(float64, 2)({_V}, float64)", **_OPTIONS)
+def _bend(table: Array, cutoff: float) -> tuple[float, float]:
+    """One term of `Ridges.shift`, and its slope."""
+    place = (cutoff - LOWEST) / STEP
+    left = int(min(place, POINTS - 2.0)) if place > 0 else 0
+    rise = table[left + 1] - table[left]
+    return table[left] + (place - left) * rise, rise / STEP
+
+
+_SHARED = f"boolean, {_V}, {_M}, int64[:, ::1], {_M}, {_M}, {_M}, {_V}, {_M}, {_M}"
+
+
+@numba.njit(f"float64({_V}, {_M}, {_M}, {_V}, {_M}, int64[:, ::1], {_M}, {_SHARED})", **_OPTIONS)
 def forward(
     position: Array,
     dense: Array,
     cross: Array,
     column: Array,
+    structure: Array,
+    profiles: Array,
+    entries: Array,
     has_dispersion: bool,
     rho_mode: Array,
     rho_root: Array,
-    structure: Array,
+    ridges: Array,
+    bends: Array,
+    precision_slopes: Array,
     fixed: Array,
     rho: Array,
     state: Array,
@@ -135,11 +245,13 @@ def forward(
     A position that ends after the scales stands for z = 0.
     """
     n_scales, total = len(rho), rows.shape[1]
-    for j in range(total):
-        state[PRECISION, j] = fixed[CONSTANT, j]
     for k in range(n_scales):
         rho[k] = rho_mode[k] + _dot(rho_root[k], position)
-        _add(state[PRECISION], np.exp(-2 * rho[k]), structure[k])
+    for r in range(len(ridges)):
+        rho[ridges[r, 0]] += _bend(bends[r], rho[ridges[r, 1]])[0]
+    precisions(
+        rho, fixed[CONSTANT], structure, profiles, entries, state[PRECISION], precision_slopes
+    )
     log_sd = rho[0] - rho_mode[0] if has_dispersion else 0.0
     sd = np.exp(log_sd)
     value = total * log_sd - _factorise(dense, cross, fixed, sd * sd, state, column, rows)
@@ -163,7 +275,9 @@ def backward(
     has_dispersion: bool,
     rho_mode: Array,
     rho_root: Array,
-    structure: Array,
+    ridges: Array,
+    bends: Array,
+    precision_slopes: Array,
     fixed: Array,
     rho: Array,
     state: Array,
@@ -200,9 +314,11 @@ def backward(
     for j in range(len(gradient)):
         gradient[j] = projected[j - n_scales] * sd if j >= n_scales else 0.0
     for k in range(n_scales):
-        _add(
-            gradient, by_rho[k] - 2 * np.exp(-2 * rho[k]) * _dot(slopes, structure[k]), rho_root[k]
-        )
+        by_rho[k] += _dot(slopes, precision_slopes[k])
+    for r in range(len(ridges)):
+        by_rho[ridges[r, 1]] += by_rho[ridges[r, 0]] * _bend(bends[r], rho[ridges[r, 1]])[1]
+    for k in range(n_scales):
+        _add(gradient, by_rho[k], rho_root[k])
     return math.isfinite(_dot(gradient, gradient))
 
 

@@ -1,18 +1,16 @@
-"""The mode, with scales chosen by the Laplace-approximate marginal likelihood times their prior."""
+"""A local mode: scales that maximise the Laplace-approximate marginal likelihood × their prior."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesfd._base.arrays import Array, mirrored_noise
-from bayesfd._base.errors import DataError
+from bayesfd._base.arrays import Array
 from bayesfd._inference.factor import Curvature, Factor
-from bayesfd._inference.problem import Draws, Problem
+from bayesfd._inference.problem import Problem
 
 _STEP = 1e-4  # of finite differences in the log scales
-_RIVAL_MARGIN = 2.0
 
 
 @dataclass(frozen=True)
@@ -28,6 +26,11 @@ class Conditional:
     factor: Factor
     converged: bool
 
+    @property
+    def log_evidence(self) -> float:
+        """Laplace's approximation to the likelihood of the scales."""
+        return self.value + float(np.log(self.precision).sum()) / 2 - self.factor.log_root
+
 
 @dataclass(frozen=True)
 class Mode:
@@ -37,6 +40,23 @@ class Mode:
     drift: Array  # (scales, coefficients): how the mode moves with rho
     converged: bool
     rivals: list[Array] = field(default_factory=list)  # other modes that are nearly as good
+    others: list[Mode] = field(default_factory=list)  # at other scales, with some weight
+
+    @property
+    def log_mass(self) -> float:
+        return marginal(self.problem, self.at) + float(np.log(self.rho_root.diagonal()).sum())
+
+    def distance(self, rho: Array) -> Array:
+        """Of each row of scales from here, in sds."""
+        return np.linalg.norm((rho - self.at.rho) @ np.linalg.inv(self.rho_root).T, axis=-1)
+
+    def nearest(self, rho: Array) -> Array:
+        """For each row of scales, the likeliest of this mode (0) and the others (1, 2, …)."""
+        densities = [
+            marginal(each.problem, each.at) - each.distance(rho) ** 2 / 2
+            for each in (self, *self.others)
+        ]
+        return np.argmax(densities, axis=0)
 
     @property
     def freedom(self) -> Array:
@@ -83,16 +103,15 @@ def conditional_mode(
     return Conditional(theta, rho, float(value), by_aux, precision, curvature, factor, gain < 1e-4)
 
 
-def _marginal(problem: Problem, at: Conditional) -> float:
-    density = problem.prior.scale_density(at.rho)[0]
-    return at.value + float(np.log(at.precision).sum()) / 2 - at.factor.log_root + density
+def marginal(problem: Problem, at: Conditional) -> float:
+    return at.log_evidence + problem.prior.scale_density(at.rho)[0]
 
 
 def _marginal_slope(problem: Problem, at: Conditional) -> tuple[Array, Array]:
-    """The gradient of `_marginal` by rho, and the drift of the mode."""
+    """The gradient of `marginal` by rho, and the drift of the mode."""
     prior, likelihood, n_aux = problem.prior, problem.likelihood, problem.n_aux
     centred, variances = at.theta - prior.mean, at.factor.variances()
-    by_precision = -2 * prior.structure[1] * np.exp(-2 * at.rho)
+    by_precision = prior.precision_slopes(at.rho)
     slope = (1 / at.precision - centred**2 - variances) / 2 @ by_precision
     slope += prior.scale_density(at.rho)[1]
     slope[:n_aux] += at.by_aux
@@ -123,12 +142,13 @@ def _marginal_curvature(problem: Problem, at: Conditional, slope: Array, drift: 
     return (vectors * np.maximum(np.abs(values), 0.2)) @ vectors.T
 
 
-def _best_scales(problem: Problem, at: Conditional) -> Mode:
+def best_scales(problem: Problem, at: Conditional) -> Mode:
     """BFGS on rho, each trial starting from where the last mode would drift to."""
     slope, drift = _marginal_slope(problem, at)
-    counts = (problem.prior.structure[1] > 0).T @ (1 - at.precision * at.factor.variances())
+    sensitivity = problem.prior.precision_slopes(at.rho) / at.precision[:, None]
+    counts = (1 - at.precision * at.factor.variances()) ** 2 @ sensitivity**2 / 2
     counts[: problem.n_aux] = problem.likelihood.n_rows
-    inverse, value, gain = np.diag(1 / (1 + counts)), _marginal(problem, at), 0.0
+    inverse, value, gain = np.diag(1 / (1 + counts)), marginal(problem, at), 0.0
     for _ in range(200):
         step = inverse @ slope
         gain = float(slope @ step)
@@ -138,7 +158,7 @@ def _best_scales(problem: Problem, at: Conditional) -> Mode:
         for _ in range(6):
             trial = conditional_mode(problem, at.rho + step, at.theta + step @ drift, 50, 1e-9)
             trial = trial or conditional_mode(problem, at.rho + step, at.theta, 50, 1e-9)
-            if trial and _marginal(problem, trial) > value:
+            if trial and marginal(problem, trial) > value:
                 break
             step /= 3
         else:  # the gradient is approximate where Fisher and observed information differ
@@ -150,90 +170,9 @@ def _best_scales(problem: Problem, at: Conditional) -> Mode:
             inverse = turn @ inverse @ turn.T + np.outer(step, step) / (change @ step)
         else:
             inverse *= 2
-        at, slope, value = trial, new_slope, _marginal(problem, trial)
+        at, slope, value = trial, new_slope, marginal(problem, trial)
     if not problem.likelihood.is_normal:
         at = conditional_mode(problem, at.rho, at.theta) or at
     covariance = np.linalg.inv(_marginal_curvature(problem, at, slope, drift))
     settled = at.converged and slope @ covariance @ slope < 1
     return Mode(problem, at, np.linalg.cholesky(covariance), drift, bool(settled))
-
-
-def _ranked_modes(problem: Problem, rho: Array, starts: list[Array]) -> list[Conditional]:
-    steps = 200 if len(starts) == 1 else 25
-    found = [conditional_mode(problem, rho, start, steps, 1e-6) for start in starts]
-    return sorted(filter(None, found), key=lambda at: -at.value)
-
-
-@np.errstate(all="ignore")
-def find_mode(problem: Problem, rho: Array | None = None) -> Mode:
-    prior = problem.prior
-    rho = np.array([scale.start for scale in prior.scales]) if rho is None else rho
-    found = _ranked_modes(problem, rho, problem.starts or [prior.origin()])
-    if not found:
-        raise DataError(
-            "The model cannot be evaluated at its starting point. Check the offset and any fixed "
-            "smoothing or priors for extreme values, or use the family's default link."
-        )
-    mode = _best_scales(problem, found[0])
-    if len(found) > 1:
-        mode = _with_rivals(problem, mode, found)
-    likelihood = problem.likelihood.tuned(mode.at.factor.variances())
-    if likelihood is problem.likelihood:
-        return mode
-    problem = replace(problem, likelihood=likelihood)
-    return replace(
-        mode,
-        problem=problem,
-        at=conditional_mode(problem, mode.at.rho, mode.at.theta, 500) or mode.at,
-    )
-
-
-def _with_rivals(problem: Problem, mode: Mode, found: list[Conditional]) -> Mode:
-    # The ranking may differ at the scales that were learnt.
-    others = _ranked_modes(problem, mode.at.rho, [at.theta for at in found])
-    if others and others[0].value > mode.at.value + 1e-3:
-        mode = max(mode, _best_scales(problem, others[0]), key=lambda m: _marginal(problem, m.at))
-        others = _ranked_modes(problem, mode.at.rho, [at.theta for at in others])
-    rivals: dict[float, Array] = {}
-    for at in others:
-        if 1e-2 < mode.at.value - at.value < _RIVAL_MARGIN:
-            at = conditional_mode(problem, at.rho, at.theta, tolerance=1e-8) or at
-            if at.converged and mode.at.value - at.value > 1e-2:
-                rivals[round(at.value, 2)] = problem.likelihood.aligned(at.theta, mode.at.theta)
-    return replace(mode, rivals=list(rivals.values()))
-
-
-def approximate(mode: Mode, chains: int, draws: int, seed: int) -> Draws:
-    """Draws from a Gaussian around the mode, widened for the uncertainty of the scales."""
-    rng, problem, at = np.random.default_rng(seed), mode.problem, mode.at
-    shifts = mirrored_noise(rng, chains * draws, len(at.rho)) @ mode.rho_root.T
-    noise = at.factor.colour(mirrored_noise(rng, chains * draws, len(at.theta)))
-    if problem.prior.has_dispersion:  # what makes the intervals Student's rather than normal
-        noise *= np.exp(shifts[:, :1])
-    noise += shifts @ mode.drift + at.theta
-    info = {
-        "converged": float(mode.converged),
-        "misfit": _misfit(problem, at),
-        "rivals": len(mode.rivals),
-    }
-    return Draws(noise, at.rho + shifts, chains, "map", {}, info, mode.freedom)
-
-
-@np.errstate(all="ignore")
-def _misfit(problem: Problem, at: Conditional) -> float:
-    """How far the posterior mean is from the mode, in sds, along the direction where it is most.
-
-    By Stein's identity, the first-order shift is A⁻¹ times the mean gradient over the Gaussian.
-    """
-    if problem.likelihood.is_normal:
-        return 0.0
-    aux, mean = at.rho[: problem.n_aux], problem.prior.mean
-    # Its own seed, so that the verdict does not depend on the fit's.
-    noise = at.factor.colour(np.random.default_rng(0).standard_normal((32, len(at.theta))))
-    slopes = [
-        problem.likelihood.evaluate(theta, aux)[1] - at.precision * (theta - mean)
-        for theta in (*(at.theta + noise), *(at.theta - noise))
-    ]
-    shift = at.factor.solve(np.mean(slopes, axis=0))
-    worst = np.max(np.abs(shift) / np.sqrt(at.factor.variances()))
-    return float(worst) if np.isfinite(worst) else np.inf

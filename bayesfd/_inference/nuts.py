@@ -6,6 +6,7 @@ import itertools
 import math
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,10 @@ from bayesfd._base.errors import DataError
 from bayesfd._base.parallel import child_seeds
 from bayesfd._inference.laplace import Mode
 from bayesfd._inference.problem import Draws
+from bayesfd._inference.proposal import Mixture
+from bayesfd._inference.scales import integrate_scales
 from bayesfd._inference.whitening import Whitened
+from bayesfd._inference.working import WorkingModel
 
 # nutpie's names for what ArviZ calls these.
 _STATS = {
@@ -31,6 +35,7 @@ _STATS = {
     "reached_max_treedepth": "maxdepth_reached",
 }
 _THINNING = 4
+_JUMPS, _JUMPS_BETWEEN_MODES = 4, 12
 # Chains share Python's lock, so threads pay only when most time is spent outside it: in a large
 # linear model. The others' gradients are many small NumPy calls.
 _THREADED_WORK = 500_000
@@ -55,30 +60,65 @@ def sample(mode: Mode, settings: Settings) -> Draws:
     ladder = [0.8, 0.95, 0.99] if is_linear else [0.85, 0.97]
     ladder = ladder if settings.target_accept is None else [settings.target_accept]
     tune, thin = settings.tune or (200 if is_linear else 300), 1
+    rng, scales = np.random.default_rng(settings.seed), None
     for accept in ladder:
         positions, stats = _run(target, settings, tune * thin, accept, thin)
-        is_slow = is_linear and thin == 1 and _mixes_slowly(positions, settings, target.n_scales)
+        if mode.others or (target.collapsed and _efficiency(positions, settings, target) < 0.5):
+            scales = scales or integrate_scales(mode)
+            positions = _jump(target, scales.proposal, positions, rng)
+        is_slow = is_linear and thin == 1 and _efficiency(positions, settings, target) < 0.2
         if accept == ladder[-1] or not (is_slow or stats["diverging"].any()):
             break
         thin = _THINNING if is_slow else thin
-    theta, rho = target.expand(positions, np.random.default_rng(settings.seed))
+    theta, rho = target.expand(positions, rng)
+    info = {"tune": tune * thin, "thin": thin, "target_accept": accept}
+    info["heaviest_share"] = float(np.mean(mode.nearest(rho) == 0)) if scales else 1.0
+    info["expected_share"] = float(scales.shares[0]) if scales else 1.0
     return Draws(
         np.vstack([mode.at.theta, theta]),
         np.vstack([mode.at.rho, rho]),
         settings.chains,
         "nuts",
         stats,
-        {"tune": tune * thin, "thin": thin, "target_accept": accept},
-        mode.freedom,
+        info,
+        _mean_freedom(mode, rho[:: -(-len(rho) // 20)]),
     )
 
 
-def _mixes_slowly(positions: Array, settings: Settings, n_scales: int) -> bool:
-    """The scales are the slowest part. A run of few draws was meant to be quick."""
-    if not n_scales or len(positions) < 2000:
-        return False
-    scales = positions[:, :n_scales].reshape(settings.chains, settings.draws, n_scales)
-    return bool(compat.convergence(scales)["ess_bulk"].min() < 0.2 * len(positions))
+def _jump(target: Whitened, proposal: Mixture, positions: Array, rng: np.random.Generator) -> Array:
+    """Metropolis moves of each draw's scales, proposed from all modes: NUTS seldom crosses the
+    valley between two, and is slow along a ridge. The posterior is left as it is."""
+    positions, split, mode = np.array(positions), target.n_scales, target.mode
+
+    def log_weights(positions: Array) -> Array:
+        rho = target.scales_at(positions)
+        return target.log_densities(positions) - proposal.log_density(rho)
+
+    current = log_weights(positions)
+    for _ in range(_JUMPS_BETWEEN_MODES if mode.others else _JUMPS):
+        trial = positions.copy()
+        trial[:, :split] = target.standardised(proposal.draw(rng, len(trial)))
+        proposed = log_weights(trial)
+        moves = proposed - current > -rng.exponential(size=len(trial))
+        positions[moves], current[moves] = trial[moves], proposed[moves]
+    return positions
+
+
+def _mean_freedom(mode: Mode, rho: Array) -> Array:
+    working, shares = WorkingModel(mode.problem, mode.at), []
+    for point, precision in zip(rho, mode.problem.prior.precision(rho)):
+        with suppress(np.linalg.LinAlgError):
+            _, factor, sd = working.conditional(point, precision)
+            shares.append(1 - precision * sd**2 * factor.variances())
+    return np.mean(shares or [mode.freedom], axis=0)
+
+
+def _efficiency(positions: Array, settings: Settings, target: Whitened) -> float:
+    """The least ESS for each draw among the scales, which are the slowest part."""
+    if not target.n_scales or len(positions) < 2000:  # a run of few draws was meant to be quick
+        return 1.0
+    scales = positions[:, : target.n_scales].reshape(settings.chains, settings.draws, -1)
+    return float(compat.convergence(scales)["ess_bulk"].min() / len(positions))
 
 
 def _run(

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesfd._base.arrays import Array
 from bayesfd._base.storage import stored
-from bayesfd._inference.factor import Curvature
+from bayesfd._inference.factor import Curvature, Factor
 from bayesfd._terms.gaussian_prior import GaussianPrior
 
 
@@ -40,6 +40,12 @@ class Likelihood:
     def evaluate(self, theta: Array, aux: Array) -> tuple[float, Array, Array]:
         """The value, up to a constant, and its gradients by theta and by aux."""
         raise NotImplementedError
+
+    def mean_score(self, theta: Array, aux: Array, factor: Factor) -> Array:
+        """The mean gradient by theta over a Gaussian about theta with the factor's covariance."""
+        # Its own seed, so that the result does not depend on the fit's.
+        noise = factor.colour(np.random.default_rng(0).standard_normal((32, len(theta))))
+        return np.mean([self.evaluate(theta + each, aux)[1] for each in (*noise, *-noise)], axis=0)
 
     def curvature(self, theta: Array, aux: Array) -> Curvature:
         """The Fisher information about theta."""
@@ -96,7 +102,7 @@ class Draws:
     kind: str  # "nuts", "map" or "bootstrap"
     stats: dict[str, Array]  # the sampler's, by (chain, draw)
     info: dict[str, float]
-    freedom: Array  # at the mode, the share of each coefficient that the data determine
+    freedom: Array  # the share of each coefficient that the data determine
 
     @property
     def count(self) -> int:

@@ -40,6 +40,11 @@ def prior_variables(prior: GaussianPrior, start: Array | None = None) -> tuple[A
     for column, scale, variable in zip(matrix.T, prior.scales, scales):
         if column.any():
             precision = precision + column * variable ** (-2 / scale.power)
+    for placed in prior.profiles:
+        profile, u = placed.profile, pt.log(pt.stack([scales[j] for j in placed.scales]))
+        shape = (profile.base + pt.exp(pt.dot(profile.loadings, u))) ** profile.power
+        shape *= (profile.weights / shape).sum() / scales[placed.tau] ** 2
+        precision = pt.inc_subtensor(precision[placed.coefficients], shape)
     pm.modelcontext(None).add_coord("coefficient", np.arange(prior.size))
     if start is not None:  # where the prior mean is a singular point of the likelihood
         start = (start - prior.mean) * np.sqrt(

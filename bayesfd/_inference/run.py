@@ -1,13 +1,11 @@
-"""From a problem to draws."""
-
-import numpy as np
+"""From a mode to draws."""
 
 from bayesfd._base import limits
-from bayesfd._base.arrays import Array
 from bayesfd._inference import nuts
-from bayesfd._inference.laplace import approximate, find_mode
+from bayesfd._inference.approximate import approximate
+from bayesfd._inference.laplace import Mode
 from bayesfd._inference.nuts import Settings
-from bayesfd._inference.problem import Draws, Problem
+from bayesfd._inference.problem import Draws
 
 
 def check_room(settings: Settings, size: int) -> None:
@@ -18,9 +16,8 @@ def check_room(settings: Settings, size: int) -> None:
     )
 
 
-def infer(problem: Problem, settings: Settings, rho: Array | None = None) -> Draws:
-    check_room(settings, problem.prior.size)
-    mode = find_mode(problem, None if rho is None else np.array(rho))
+def infer(mode: Mode, settings: Settings) -> Draws:
+    check_room(settings, mode.problem.prior.size)
     if settings.method == "map":
         return approximate(mode, settings.chains, settings.draws, settings.seed)
     return nuts.sample(mode, settings)

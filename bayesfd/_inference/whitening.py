@@ -11,13 +11,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from bayesfd._base.arrays import Array
+from bayesfd._base.arrays import Array, consecutive
 from bayesfd._inference.factor import Factor
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Mode
+from bayesfd._inference.ridges import Ridges
+from bayesfd._inference.working import WorkingModel
+from bayesfd._terms.gaussian_prior import GaussianPrior
 
 _NOTHING = np.zeros(0)
 
@@ -25,6 +29,21 @@ _NOTHING = np.zeros(0)
 def _own(array: Array) -> Array:
     """A copy of the one type that the kernels are compiled for."""
     return np.array(array, dtype=float, order="C")
+
+
+def _packed_profiles(prior: GaussianPrior) -> tuple[Array, Array]:
+    """The `profiles` and `entries` of `kernels.precisions`."""
+    from bayesfd._inference import kernels
+
+    ranges = consecutive(len(placed.coefficients) for placed in prior.profiles)
+    entries = np.zeros((ranges[-1].stop if ranges else 0, kernels.LOADINGS + len(prior.scales)))
+    for at, placed in zip(ranges, prior.profiles):
+        profile, rows = placed.profile, entries[at]
+        rows[:, kernels.PLACE], rows[:, kernels.BASE] = placed.coefficients, profile.base
+        rows[:, kernels.POWER], rows[:, kernels.WEIGHT] = profile.power, profile.weights
+        rows[:, kernels.LOADINGS + np.array(placed.scales)] = profile.loadings
+    table = [(at.start, at.stop, placed.tau) for at, placed in zip(ranges, prior.profiles)]
+    return np.array(table, dtype=np.int64).reshape(-1, 3), entries
 
 
 class Whitened:
@@ -38,7 +57,7 @@ class Whitened:
 
         self.problem = problem = mode.problem
         self.mode, self._kernels = mode, kernels
-        at, prior = mode.at, problem.prior
+        at, prior, self._ridges = mode.at, problem.prior, Ridges.of(mode)
         self.n_scales, self.collapsed = len(at.rho), problem.likelihood.is_normal
         self.size = self.n_scales + (0 if self.collapsed else prior.size)
         _, self._slope, by_aux = problem.likelihood.evaluate(at.theta, at.rho[: problem.n_aux])
@@ -50,13 +69,20 @@ class Whitened:
         self._theta = self._state[kernels.THETA]
         self._shared = (
             prior.has_dispersion,
-            *map(_own, (at.rho, mode.rho_root, prior.structure[1].T)),
+            *map(_own, (at.rho, mode.rho_root)),
+            self._ridges.pairs,
+            self._ridges.bends,
+            np.zeros((self.n_scales, prior.size)),
             _own(np.array([prior.structure[0], target, prior.mean, groups])),
             self._rho,
             self._state,
             np.zeros((dense_size, prior.size)),
         )
-        self._matrices = _own(curvature.dense), _own(curvature.cross.T), np.zeros(dense_size)
+        self._matrices = (
+            *map(_own, (curvature.dense, curvature.cross.T, np.zeros(dense_size))),
+            _own(prior.structure[1].T),
+            *_packed_profiles(prior),
+        )
         self._likelihood = self._normal(by_aux) if self.collapsed else self._general()
 
     def _normal(self, by_aux: Array) -> Callable[[Array], tuple[float, Array]]:
@@ -119,6 +145,15 @@ class Whitened:
             pass
         return -math.inf, np.zeros(self.size)
 
+    def log_densities(self, positions: Array) -> Array:
+        if not self.collapsed:
+            return np.array([self(position)[0] for position in _own(positions)])
+        return self._working.marginal(self.scales_at(positions))
+
+    @cached_property
+    def _working(self) -> WorkingModel:
+        return WorkingModel(self.problem, self.mode.at)
+
     def expand(self, positions: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """(theta, rho) for each position, drawing z where it was integrated out."""
         theta, rho = (
@@ -131,6 +166,15 @@ class Whitened:
             self._kernels.forward(position, *self._matrices, *self._shared)
             theta[row], rho[row] = self._theta, self._rho
         return theta, rho
+
+    def standardised(self, rho: Array) -> Array:
+        """The scales' part of a position, for each row of rho."""
+        straight = rho - self._ridges.shift(rho)
+        return (straight - self.mode.at.rho) @ np.linalg.inv(self.mode.rho_root).T
+
+    def scales_at(self, positions: Array) -> Array:
+        straight = self.mode.at.rho + positions[:, : self.n_scales] @ self.mode.rho_root.T
+        return straight + self._ridges.shift(straight)
 
     def position_of(self, theta: Array) -> Array:
         """Where `theta` lies, with the scales at their mode."""

@@ -10,10 +10,12 @@ from bayesfd._base.parallel import one_blas_thread
 from bayesfd._base.storage import stored
 from bayesfd._data.table import Table, as_table
 from bayesfd._inference.problem import Draws
+from bayesfd._methods.growth import grown
 from bayesfd._methods.model import Model
 from bayesfd._methods.regression import Regression, design_prior, only_response, read_formula_rows
 from bayesfd._terms.design import Design
 from bayesfd._terms.formula import parse_formula
+from bayesfd._terms.options import Sizes
 from bayesfd._terms.priors import PriorChoices
 from bayesfd._terms.response import Response
 from bayesfd._terms.results import Function
@@ -76,18 +78,23 @@ class FGAM(Model):
         priors: dict[str, Any] | None = None,
         missing: str = "error",
     ) -> None:
-        parsed, choices, model = parse_formula(formula), PriorChoices(priors), Additive()
+        parsed = parse_formula(formula)
         table, trials = read_formula_rows(parsed, as_table(data, True), missing, trials)
-        model.response = Response.learn(table, only_response(parsed), family, link, trials, event)
+        response = Response.learn(table, only_response(parsed), family, link, trials, event)
+
+        def describe(sizes: Sizes) -> Additive:
+            model, choices = Additive(), PriorChoices(priors)
+            model.response, (model.design, model.inputs) = (
+                response,
+                Design.learn(parsed, table, sizes),
+            )
+            if not model.design.size:
+                raise FormulaError("The formula has no terms.")
+            context = response.context(choices, model.inputs.offset)
+            model.prior = design_prior(model.design, response, context)
+            model.specification, model.rows = parsed.text, table.record()
+            model.priors = choices.finish()
+            return model
+
         with one_blas_thread():
-            model.design, model.inputs = Design.learn(parsed, table)
-        if not model.design.size:
-            raise FormulaError("The formula has no terms.")
-        context = model.response.context(choices, model.inputs.offset)
-        model.prior = design_prior(model.design, model.response, context)
-        model.specification, model.rows, model.priors = (
-            parsed.text,
-            table.record(),
-            choices.finish(),
-        )
-        super().__init__(model, table)
+            super().__init__(grown(describe, table), table)

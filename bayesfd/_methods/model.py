@@ -96,7 +96,7 @@ class Model:
         ----------
         method
             "sample" for NUTS (for composite FGSCA, the Bayesian bootstrap), or "map" for the
-            mode, with smoothing chosen by marginal likelihood and draws from a Gaussian around it.
+            mode, with draws from Laplace's approximation, integrated over the smoothing.
         draws, chains
             The draws in each chain, and the number of chains.
         random_seed

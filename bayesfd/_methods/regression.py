@@ -14,14 +14,16 @@ from bayesfd._base.errors import FormulaError
 from bayesfd._data.table import Table
 from bayesfd._inference import pymc_model
 from bayesfd._inference.glm import Glm
+from bayesfd._inference.laplace import Mode
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._posterior.description import Description, Forecast, NullModel
 from bayesfd._posterior.predict import respond
 from bayesfd._terms.design import Design, Inputs
 from bayesfd._terms.formula import Formula
 from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
+from bayesfd._terms.refinement import Refinement
 from bayesfd._terms.response import Response
-from bayesfd._terms.results import Function, Quantity
+from bayesfd._terms.results import Finding, Function, Quantity
 
 
 def read_formula_rows(
@@ -94,6 +96,15 @@ class Regression(Description):
 
     def make_problem(self) -> Problem:
         return Problem(Glm(self.response, *Glm.parts(self.design, self.inputs)), self.prior)
+
+    def refinements(self) -> list[Refinement]:
+        return self.design.refinements(self.inputs)
+
+    def linear_modes(self) -> list[Mode]:
+        return [self.mode]
+
+    def findings(self, draws: Draws) -> list[Finding]:
+        return self.design.findings(draws.theta)
 
     def add_to_pymc(self) -> None:
         theta, scales = pymc_model.prior_variables(self.prior)

@@ -29,7 +29,7 @@ def label_axes(ax: Any, x: str, y: str, title: str | None = None) -> None:
 
 
 def draw_band(ax: Any, data: xr.Dataset, color: str = "C0", label: str | None = None) -> None:
-    """A band along one axis, dotted where there are no data."""
+    """A band along one axis, hatched and dotted where the data do not identify it."""
     along = data[data["estimate"].dims[0]]
     known = data["supported"].values if "supported" in data else np.ones(len(along), bool)
     ax.fill_between(
@@ -38,6 +38,10 @@ def draw_band(ax: Any, data: xr.Dataset, color: str = "C0", label: str | None = 
     ax.plot(along, data["estimate"].where(known), color=color, label=label)
     if not known.all():
         ax.plot(along, data["estimate"], color=color, linestyle=":", linewidth=1)
+        beside = np.convolve(~known, [1, 1, 1], "same") > 0
+        style = {"facecolor": "none", "edgecolor": "0.75", "hatch": "///", "linewidth": 0}
+        words = "not identified by the data" * (color == "C0")
+        ax.fill_between(along, data["lower"], data["upper"], beside, label=words, **style)
 
 
 def curve(ax: Any, data: xr.Dataset, wider: xr.Dataset | None = None, derivative: Any = 0) -> None:
@@ -87,6 +91,9 @@ def surface(
         least, greatest = function.envelope(t)
         ax.fill_between(t, x.min(), np.maximum(least, x.min()), label="no data", **style)
         ax.fill_between(t, np.minimum(greatest, x.max()), x.max(), **style)
+        if (unseen := ~known.any(axis=0) & (greatest > least)).any():
+            veil = style | {"facecolor": (1, 1, 1, 0.5), "hatch": "\\\\\\"}
+            ax.fill_between(t, least, greatest, unseen, label="not identified", **veil)
         if known.mean() < 0.9:
             ax.legend(fontsize="small", loc="upper left")
     if subjects is not None:

@@ -123,6 +123,9 @@ def band(
     elif function.extends:
         (least, greatest), x = function.axes["t"].bounds, coords["t"][1]  # type: ignore[assignment]
         parts["supported"] = (x >= least) & (x <= greatest)
+    if function.identified is not None:
+        identified = function.identified(coords["t"][1], _orders(function, derivative)[-1])
+        parts["supported"] = parts.get("supported", True) & identified
     attrs = {"prob": prob, "kind": kind, "long_name": function.label}
     dataset = xr.Dataset(
         {name: (list(coords), part) for name, part in parts.items()}, coords, attrs

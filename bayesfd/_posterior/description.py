@@ -14,11 +14,14 @@ import pandas as pd
 from bayesfd._base.arrays import Array
 from bayesfd._base.errors import FormulaError
 from bayesfd._data.table import RowRecord, Table
+from bayesfd._inference.laplace import Mode
 from bayesfd._inference.nuts import Settings
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._inference.run import infer
+from bayesfd._inference.search import find_mode
 from bayesfd._terms.gaussian_prior import GaussianPrior
 from bayesfd._terms.priors import Prior
+from bayesfd._terms.refinement import Refinement
 from bayesfd._terms.response import Response
 from bayesfd._terms.results import Diagram, Finding, Function, Quantity
 
@@ -50,9 +53,10 @@ class Description:
     rows: RowRecord
     prior: GaussianPrior
     priors: dict[str, Prior]
+    omissions: list[Finding]  # what the terms were found to leave out of the training data
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "problem"}
+        return {key: value for key, value in vars(self).items() if key not in ("problem", "mode")}
 
     def details(self) -> list[tuple[str, str]]:
         """Lines for printing, as (subject, text)."""
@@ -65,12 +69,23 @@ class Description:
     def problem(self) -> Problem:
         return self.make_problem()
 
+    @cached_property
+    def mode(self) -> Mode:
+        return find_mode(self.problem)
+
+    def refinements(self) -> list[Refinement]:
+        return []
+
+    def linear_modes(self) -> list[Mode]:
+        """For each response, a linear model whose residuals show what the terms leave out."""
+        return []
+
     @property
     def has_likelihood(self) -> bool:
         return True
 
     def infer(self, settings: Settings) -> Draws:
-        return infer(self.problem, settings)
+        return infer(self.mode, settings)
 
     def add_to_pymc(self) -> None:
         """Write the model into the open PyMC model."""
@@ -80,8 +95,11 @@ class Description:
         raise NotImplementedError
 
     def scale_quantities(self, draws: Draws) -> list[Quantity]:
-        pairs = zip(self.prior.scales, draws.rho.T)
-        return [Quantity(scale.name, np.exp(scale.power * rho)) for scale, rho in pairs]
+        details = self.prior.profile_scales
+        return [
+            Quantity(scale.name, np.exp(scale.power * rho), summarised=scale not in details)
+            for scale, rho in zip(self.prior.scales, draws.rho.T)
+        ]
 
     def functions(self, draws: Draws) -> dict[str, Function]:
         raise NotImplementedError
@@ -132,7 +150,11 @@ class Description:
         return None
 
     def smoothing_at(self, draws: Draws) -> Smoothing:
-        return self.prior.smoothing_at(draws.rho[0])
+        # A fit of format 1 keeps the value that it reported, its mode's.
+        is_sampled = draws.kind == "nuts" and "heaviest_share" in draws.info
+        return self.prior.smoothing_at(
+            draws.rho[1:] if is_sampled else draws.rho[:1], draws.freedom
+        )
 
     def with_smoothing(self, values: Smoothing) -> Description:
         other = copy.copy(self)

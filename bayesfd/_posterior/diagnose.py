@@ -13,8 +13,10 @@ from bayesfd._terms.results import Finding
 _R_HAT = 1.01
 _ESS = 400
 _BASIS_SHARE = 0.85
-_MISFIT = 0.5
+_MISFIT, _MISFIT_AFTER_SHIFT = 0.5, 1.0
 _RELIABILITY = 0.9
+_FEWEST_SCALES = 10
+_SHARE_ERROR = 0.2
 
 
 class Diagnosis:
@@ -38,7 +40,8 @@ class Diagnosis:
         return iter(self.findings)
 
     def __repr__(self) -> str:
-        return "\n".join(f"{'PROBLEM' if f.problem else 'ok':7} {f}" for f in self.findings)
+        marks = ("PROBLEM" if f.problem else "note" if f.is_note else "ok" for f in self.findings)
+        return "\n".join(f"{mark:7} {finding}" for mark, finding in zip(marks, self.findings))
 
 
 def _finding(check: str, problem: Any, message: str, advice: str) -> Finding:
@@ -48,7 +51,8 @@ def _finding(check: str, problem: Any, message: str, advice: str) -> Finding:
 def quick_findings(posterior: Posterior) -> list[Finding]:
     """The checks that are cheap enough to run after every fit."""
     checks = {"nuts": _sampler, "map": _approximation, "bootstrap": _optimiser}
-    findings = checks[posterior.draws.kind](posterior) + _basis_size(posterior)
+    findings = checks[posterior.draws.kind](posterior) + _modes(posterior)
+    findings += posterior.description.omissions + _basis_size(posterior)
     return findings + _overdispersion(posterior) + posterior.description.findings(posterior.draws)
 
 
@@ -134,18 +138,40 @@ def _approximation(posterior: Posterior) -> list[Finding]:
     if "misfit" in info:
         message = f"The posterior mean lies up to about {info['misfit']:.2g} sd from the mode."
         advice = "The Gaussian approximation is poor here: use method='sample'."
-        findings.append(_finding("approximation", info["misfit"] > _MISFIT, message, advice))
+        limit = _MISFIT_AFTER_SHIFT if info.get("shifted") else _MISFIT
+        findings.append(_finding("approximation", info["misfit"] > limit, message, advice))
+    if info.get("effective_scales", np.inf) < _FEWEST_SCALES:
+        message = f"The smoothing was averaged over only {info['effective_scales']:.0f} values."
+        findings.append(Finding("scales", True, message, "Use method='sample'."))
     if info.get("rivals"):
         message = "Another mode fits nearly as well, and the bands ignore it."
         findings.append(Finding("modes", True, message, "Use method='sample'."))
     return findings
 
 
+def _modes(posterior: Posterior) -> list[Finding]:
+    """Of the smoothing. NUTS's share for each is held against that of importance sampling."""
+    share = posterior.draws.info.get("heaviest_share", 1.0)
+    expected = posterior.draws.info.get("expected_share", share)
+    if abs(share - expected) > _SHARE_ERROR:
+        message = (
+            f"The smoothing has several modes. The heaviest should hold about {expected:.0%} of "
+            f"the draws, but holds {share:.0%}."
+        )
+        return [Finding("modes", True, message, "Compare with method='map', or fix the smoothing.")]
+    if share > 0.95:
+        return []
+    message = f"The smoothing has several modes, and the heaviest holds {share:.0%} of the draws."
+    return [Finding("modes", False, message, "The bands give each its share.")]
+
+
 def _basis_size(posterior: Posterior) -> list[Finding]:
     """A penalty that no longer restrains its roughest coefficients has run out of basis."""
-    findings = []
+    findings, omissions = [], posterior.description.omissions
     for penalty in posterior.description.prior.penalties:
         if penalty.term is None or penalty.smoothing is not None:
+            continue
+        if any(f.check == "basis" and f"'{penalty.term}'" in f.message for f in omissions):
             continue
         freedom, rough = posterior.draws.freedom[penalty.where], penalty.values > 0
         roughest = penalty.values >= np.quantile(penalty.values[rough], 0.8)

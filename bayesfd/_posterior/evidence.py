@@ -7,6 +7,7 @@ distribution that can be simulated. The p-value comes from that, whatever the pr
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,8 +17,11 @@ from scipy.special import logsumexp
 from bayesfd._base.arrays import Array
 from bayesfd._base.errors import FormulaError, one_of, suggestion
 from bayesfd._data.names import find_name
-from bayesfd._inference.laplace import find_mode
+from bayesfd._inference.glm import Glm
+from bayesfd._inference.laplace import Conditional
+from bayesfd._inference.search import find_mode
 from bayesfd._posterior.description import Description, NullModel
+from bayesfd._terms.gaussian_prior import GaussianPrior
 
 _SIMULATIONS = 10_000
 # The term's variance, relative to what the data can just resolve in its best direction.
@@ -61,34 +65,80 @@ def weigh(description: Description, name: str, null: str) -> Evidence:
     return Evidence(name, null, statistic, min(1.0, p_value * len(models)))
 
 
+@dataclass(frozen=True)
+class Scores:
+    """What the residuals of a fitted linear model say of further columns."""
+
+    score: Array
+    information: Array  # with the fitted model's coefficients integrated out
+    gross: float  # its trace without that
+    # If a dispersion was estimated, only shares of the total sum of squares mean anything.
+    total: float
+    freedom: float | None
+    # By row: the columns less their fit by the model, and the squared residual over the expected.
+    residual_columns: Array
+    excess: Array
+
+    @classmethod
+    def of(cls, glm: Glm, prior: GaussianPrior, at: Conditional, columns: Array) -> Scores:
+        response, aux = glm.response, at.rho[: len(prior.auxiliary)]
+        eta, weights = glm.predictor(at.theta), glm.weights(at.theta, aux)
+        by_eta = response.family.gradient(response.values, response.trials, eta, aux)[0]
+        weighted = columns.T * weights
+        overlap, gross = at.factor.project(glm.pull_back_each(weighted)), weighted @ columns
+        total, freedom = 1.0, None
+        if prior.has_dispersion:
+            fixed = (1 - at.precision * at.factor.variances())[prior.fixed > 0].sum()
+            total = (by_eta**2 / weights).sum() + at.precision @ (at.theta - prior.mean) ** 2
+            freedom = max(glm.n_rows - fixed, 1)
+        left = columns.T - (glm.predictor(at.factor.colour(overlap)) - glm.offset)
+        squares = by_eta**2 / np.maximum(weights, 1e-300)
+        excess = squares / (squares.mean() if prior.has_dispersion else 1)
+        information = gross - overlap @ overlap.T
+        by_row = left.T * np.sqrt(weights)[:, None], excess
+        return cls(by_eta @ columns, information, np.trace(gross), total, freedom, *by_row)
+
+    def rotated(self, first: int | None = None, robust: bool = False) -> tuple[Array, Array]:
+        """The independent squared scores of all or the first columns, and their informations.
+
+        `robust` discounts a direction that rests on rows with large residuals, as a sandwich does.
+        """
+        strengths, axes = np.linalg.eigh(self.information[:first, :first])
+        seen = strengths > max(1e-9 * strengths[-1], 1e-12 * self.gross)
+        squares = (self.score[:first] @ axes[:, seen]) ** 2 / strengths[seen]
+        if robust:
+            shares = (self.residual_columns[:, :first] @ axes[:, seen]) ** 2
+            squares /= np.maximum(self.excess @ shares / (shares.sum(axis=0) + 1e-300), 1)
+        return squares / self.total, strengths[seen]
+
+    def log_bayes_factor(self) -> float:
+        squares, strengths = self.rotated(robust=True)
+        if not len(squares):
+            return 0.0
+        return float(_log_bayes_factors(squares[None], strengths, self.freedom)[0])
+
+    def deviance(self, first: int) -> float:
+        """About how much the first columns would lower the deviance."""
+        explained = float(self.rotated(first)[0].sum())
+        if self.freedom is None:
+            return explained
+        return -self.freedom * math.log(max(1 - explained, 1e-12))
+
+
 def _test(model: NullModel) -> tuple[float, float]:
     glm: Any = model.problem.likelihood
-    prior, columns = model.problem.prior, model.columns
     if not glm.matrix.shape[1]:
         raise FormulaError("A test needs something to remain in the model: add an intercept.")
-    at = find_mode(model.problem).at
-    response, aux = glm.response, at.rho[: model.problem.n_aux]
-    pull = response.family.gradient(response.values, response.trials, glm.predictor(at.theta), aux)[
-        0
-    ]
-    weights = glm.weights(at.theta, aux)
-    overlap = at.factor.project(np.array([glm.pull_back(weights * column) for column in columns.T]))
-    gross = (columns.T * weights) @ columns
-    strengths, axes = np.linalg.eigh(gross - overlap @ overlap.T)
-    seen = strengths > max(1e-9 * strengths[-1], 1e-12 * np.trace(gross))
-    if not seen.any():
+    scores = Scores.of(glm, model.problem.prior, find_mode(model.problem).at, model.columns)
+    (squares, strengths), freedom = scores.rotated(), scores.freedom
+    if not len(squares):
         return 1.0, 0.0
-    squares = (pull @ columns @ axes[:, seen]) ** 2 / strengths[seen]
     rng = np.random.default_rng(0)
-    null_squares, freedom = rng.standard_normal((_SIMULATIONS, seen.sum())) ** 2, None
-    if prior.has_dispersion:  # it was estimated, so only shares of the total mean anything
-        freedom = max(
-            glm.n_rows - (1 - at.precision * at.factor.variances())[prior.fixed > 0].sum(), 1
-        )
-        squares /= (pull**2 / weights).sum() + at.precision @ (at.theta - prior.mean) ** 2
-        rest = rng.chisquare(max(freedom - seen.sum(), 1e-3), _SIMULATIONS)
+    null_squares = rng.standard_normal((_SIMULATIONS, len(squares))) ** 2
+    if freedom is not None:
+        rest = rng.chisquare(max(freedom - len(squares), 1e-3), _SIMULATIONS)
         null_squares /= (null_squares.sum(axis=1) + rest)[:, None]
-    factors = _log_bayes_factors(np.vstack([squares, null_squares]), strengths[seen], freedom)
+    factors = _log_bayes_factors(np.vstack([squares, null_squares]), strengths, freedom)
     return float((factors >= factors[0]).mean()), float(factors[0])
 
 

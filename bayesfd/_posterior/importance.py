@@ -9,11 +9,10 @@ import numpy as np
 from bayesfd._base import compat
 from bayesfd._base.arrays import Array
 from bayesfd._inference import nuts
-from bayesfd._inference.laplace import find_mode
-from bayesfd._inference.problem import Draws, Problem
+from bayesfd._inference.laplace import Mode
+from bayesfd._inference.problem import Draws
+from bayesfd._inference.scales import integrate_scales
 from bayesfd._inference.whitening import Whitened
-
-_TAIL_FREEDOM = 4
 
 
 @dataclass(frozen=True)
@@ -28,19 +27,16 @@ class Weighted:
         return cls(draws, np.zeros(draws.count))
 
 
-def corrected(problem: Problem, like: Draws, count: int, seed: int) -> Weighted:
+def corrected(mode: Mode, like: Draws, count: int, seed: int) -> Weighted:
     """Draws from the Gaussian approximation with their importance weights or, where those would
     be unreliable, draws by NUTS."""
-    mode = find_mode(replace(problem, starts=[like.theta[0]]), like.rho[0])
     target, rng = Whitened(mode), np.random.default_rng(seed)
     positions, split = rng.standard_normal((count, target.size)), target.n_scales
-    # A log scale's posterior has a long tail towards zero, which the proposal must cover.
-    positions[:, :split] = rng.standard_t(_TAIL_FREEDOM, (count, split))
-    log_weights = np.array([target(position)[0] for position in positions])
-    log_weights += (positions[:, split:] ** 2).sum(axis=1) / 2
-    log_weights += (
-        (_TAIL_FREEDOM + 1) / 2 * np.log1p(positions[:, :split] ** 2 / _TAIL_FREEDOM).sum(1)
-    )
+    proposal = integrate_scales(mode).proposal
+    rho = proposal.draw(rng, count)
+    positions[:, :split] = target.standardised(rho)
+    log_weights = target.log_densities(positions)
+    log_weights += (positions[:, split:] ** 2).sum(axis=1) / 2 - proposal.log_density(rho)
     possible = log_weights > log_weights.max() - 50
     if possible.mean() > 0.5:
         smoothed, k = compat.smooth_weights(log_weights[possible, None])

@@ -16,12 +16,14 @@ from bayesfd._base.parallel import child_seeds, run_all
 from bayesfd._inference.nuts import Settings
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._inference.run import infer
+from bayesfd._inference.search import find_mode
 from bayesfd._posterior.importance import Weighted, corrected
 from bayesfd._posterior.posterior import Posterior
 
 _FEWEST_DRAWS = 100
 _REFIT_DRAWS = 1000
 _FEWEST_EFFECTIVE = 3
+_OTHER_FIT = 5.0
 # Integration is cheap, so it starts where plain weights merely get noisy.
 _INTEGRATE_ABOVE = 0.5
 
@@ -29,10 +31,24 @@ _INTEGRATE_ABOVE = 0.5
 def exact_draws(posterior: Posterior) -> Weighted:
     problem, draws = posterior.description.problem, posterior.draws
     if draws.kind == "map":
-        return corrected(problem, draws, 2000, posterior.seed)
+        exact = corrected(posterior.description.mode, draws, 2000, posterior.seed)
+        held = Weighted.equally(draws)
+        if draws.count < _FEWEST_DRAWS:
+            return exact
+        # The correction may refine the fit, but not put another in its place.
+        gap = _in_sample_score(problem, exact) - _in_sample_score(problem, held)
+        return held if abs(gap) > _OTHER_FIT else exact
     if draws.count < _FEWEST_DRAWS:
         raise FormulaError(f"LOO needs at least {_FEWEST_DRAWS} draws; this fit has {draws.count}.")
     return Weighted.equally(draws)
+
+
+def _in_sample_score(problem: Problem, sample: Weighted) -> float:
+    n_rows = problem.likelihood.n_rows
+    rows = np.arange(0, n_rows, -(-n_rows // 500))
+    return float(
+        _mean_density(log_likelihood(problem, sample.draws, rows), sample.log_weights).sum()
+    )
 
 
 def log_likelihood(problem: Problem, draws: Draws, rows: Array) -> Array:
@@ -51,12 +67,12 @@ def _psis(log_densities: Array, log_weights: Array) -> tuple[Array, Array]:
 def _refit(problem: Problem, like: Draws, rows: Array, jointly: bool, seed: int) -> Array:
     """Under the posterior without `rows`: the log density of each or, `jointly`, that of all and
     the effective number of draws behind it."""
-    reduced = problem.without(rows, like.theta[0])
+    reduced = find_mode(problem.without(rows, like.theta[0]), like.rho[0])
     if like.kind == "map":
         sample = corrected(reduced, like, _REFIT_DRAWS, seed)
     else:
         settings = Settings(draws=_REFIT_DRAWS // 2, chains=2, seed=seed)
-        sample = Weighted.equally(infer(reduced, settings, like.rho[0]))
+        sample = Weighted.equally(infer(reduced, settings))
     draws, weights = sample.draws, sample.log_weights
     parts = (log_likelihood(problem, draws, rows[at]) for at in blocks(len(rows), _REFIT_DRAWS))
     if not jointly:

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,11 +12,10 @@ from bayesfd._base.arrays import Array
 from bayesfd._base.errors import DataError
 from bayesfd._base.files import PathLike, existing, replacing
 from bayesfd._posterior.export import groups
+from bayesfd._posterior.migrations import MIGRATIONS
 from bayesfd._posterior.posterior import Posterior
 
-FORMAT_VERSION = 1
-# MIGRATIONS[n] turns format n's tree and arrays into format n + 1's tree.
-MIGRATIONS: dict[int, Callable[[Any, list[Array]], Any]] = {}
+FORMAT_VERSION = 2
 _GROUP = "bayesfd"
 _VERSION = "bayesfd_format_version"
 

@@ -36,10 +36,10 @@ def model_html(description: Description) -> str:
     )
 
 
-def fit_html(posterior: Posterior, summary: pd.DataFrame, problems: list[Finding]) -> str:
+def fit_html(posterior: Posterior, summary: pd.DataFrame, findings: list[Finding]) -> str:
     parts = _template("parts").module
     return str(
-        parts.fit(posterior.description, how_fitted(posterior), formatted(summary), problems)
+        parts.fit(posterior.description, how_fitted(posterior), formatted(summary), findings)
     )
 
 

@@ -57,8 +57,9 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({c: [cell(v, c) for v in shown[c]] for c in shown}, index=shown.index)
 
 
-def fit_text(posterior: Posterior, summary: pd.DataFrame, problems: list[Finding]) -> str:
+def fit_text(posterior: Posterior, summary: pd.DataFrame, findings: list[Finding]) -> str:
     specification = posterior.description.specification.replace("\n", "; ")
     lines = [f"{posterior.description.method} fit: {specification}", how_fitted(posterior)]
-    lines += [formatted(summary).to_string(), *(f"WARNING: {finding}" for finding in problems)]
+    lines += [formatted(summary).to_string(), *(f"WARNING: {f}" for f in findings if f.problem)]
+    lines += [f"Note: {finding}" for finding in findings if finding.is_note]
     return "\n".join(lines)

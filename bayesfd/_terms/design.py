@@ -17,7 +17,9 @@ from bayesfd._terms.covariates import Covariates, read_variable
 from bayesfd._terms.formula import Call, Formula, Variable
 from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
 from bayesfd._terms.groups import Grouping, group_effects
-from bayesfd._terms.results import Function, Quantity
+from bayesfd._terms.options import Sizes
+from bayesfd._terms.refinement import LEVEL, Refinement
+from bayesfd._terms.results import Finding, Function, Quantity
 from bayesfd._terms.scores import ScoreTerm
 from bayesfd._terms.smooths import LinearFunctional, ScalarSmooth, Surface
 from bayesfd._terms.term import Term
@@ -50,12 +52,15 @@ class Design:
     offsets: list[Variable]
 
     @classmethod
-    def learn(cls, formula: Formula, table: Table) -> tuple[Design, Inputs]:
+    def learn(cls, formula: Formula, table: Table, sizes: Sizes) -> tuple[Design, Inputs]:
         parts: list[tuple[Term, Array]] = [
             Covariates.learn(formula.ordinary, formula.intercept, table)
         ]
+        has_level = formula.intercept or _spans_constant(parts[0][1])
         for call, name in zip(formula.calls, term_names(formula.calls)):
-            parts.append(_KINDS[call.function].learn(call, name, table))
+            call = replace(call, sizes=sizes, centred=has_level)
+            term, columns = _KINDS[call.function].learn(call, name, table)
+            parts.append(term.beside(columns, parts[0][1]))
             limits.check_coefficients(sum(term.size for term, _ in parts), "The model")
         groupings = sorted(
             (Grouping.learn(name, table) for name in formula.groups), key=lambda g: g.size
@@ -63,6 +68,9 @@ class Design:
         self = cls([term for term, _ in parts], groupings, formula.offsets)
         limits.check_coefficients(self.size - self.sparse_size, "The model")
         return self, self._inputs([matrix for _, matrix in parts], table)
+
+    def covariate_columns(self, inputs: Inputs) -> Array:
+        return inputs.matrix[:, : self.terms[0].size]
 
     def read(self, table: Table) -> Inputs:
         return self._inputs([term.design(table) for term in self.terms], table)
@@ -122,6 +130,19 @@ class Design:
         pairs = zip(self.terms, self.slices())
         return {k: f for term, at in pairs for k, f in term.functions(theta[:, at]).items()}
 
+    def findings(self, theta: Array) -> list[Finding]:
+        return [
+            f for term, at in zip(self.terms, self.slices()) for f in term.findings(theta[:, at])
+        ]
+
+    def refinements(self, inputs: Inputs) -> list[Refinement]:
+        found = [refinement for term in self.terms for refinement in term.refinements()]
+        smooths = inputs.matrix[:, self.terms[0].size :]
+        is_centred = smooths.size and np.abs(smooths.mean(0)).max() < 0.05 * smooths.std(0).max()
+        if is_centred and not _spans_constant(self.covariate_columns(inputs)):
+            found.append(Refinement("", LEVEL, 0, 1, lambda table: np.ones((len(table), 1))))
+        return found
+
     def group_codes(self, inputs: Inputs, name: str) -> Array | None:
         return dict(zip((g.name for g in self.groupings), inputs.codes)).get(name)
 
@@ -133,6 +154,11 @@ class Design:
     def describe(self) -> list[tuple[str, str]]:
         lines = [(term.name, text) for term in self.terms if (text := term.describe())]
         return lines + [(f"(1 | {g.name})", f"{g.size} groups") for g in self.groupings]
+
+
+def _spans_constant(columns: Array) -> bool:
+    ones = np.ones(len(columns))
+    return bool(columns.size) and np.allclose(columns @ np.linalg.lstsq(columns, ones)[0], ones)
 
 
 def term_names(calls: list[Call]) -> list[str]:

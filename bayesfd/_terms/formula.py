@@ -12,6 +12,7 @@ from typing import Any
 from bayesfd._base import limits
 from bayesfd._base.errors import FormulaError, suggestion
 from bayesfd._base.storage import stored
+from bayesfd._terms.options import Options, Sizes
 from bayesfd._terms.tokens import Tokens
 
 SMOOTHS = ("af", "lf", "s", "fpc")
@@ -42,6 +43,11 @@ class Call:
     variable: str
     options: dict[str, Any]
     text: str
+    sizes: Sizes = field(default_factory=Sizes)
+    centred: bool = True  # False where nothing else in the model carries the response's level
+
+    def checked(self, name: str, allowed: tuple[str, ...], axes: str = "t") -> Options:
+        return Options(self.options, (*allowed, "name"), self.text, tuple(axes), self.sizes, name)
 
 
 @dataclass

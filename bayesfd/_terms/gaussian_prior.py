@@ -1,8 +1,9 @@
 """The prior of all coefficients: independent normals whose precisions depend on a few scales.
 
 In the eigenbasis of its penalty a random walk is diagonal, so coefficient j has precision
-``fixed[j] + Σ penalty.values[j] / τ²``. Scales are handled as their logarithms, `rho`: first the
-likelihood's own (such as sigma), then each τ that is learnt.
+``fixed[j] + Σ penalty.values[j] / τ²``, a penalty's `Profile` taking the place of its values if it
+has one. Scales are handled as their logarithms, `rho`: first the likelihood's own (such as sigma),
+then each τ that is learnt, then the profiles'.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ import numpy as np
 from bayesfd._base.arrays import Array
 from bayesfd._base.storage import stored
 from bayesfd._terms.priors import Prior, PriorChoices, log_scale_density
+from bayesfd._terms.profile import Profile
 
 
 @stored("scale")
@@ -42,10 +44,35 @@ class Penalty:
     unit: float = 1.0
     smoothing: float | None = None
     dispersion: str | None = None  # the scale whose square is φ, if φ is not 1
+    profile: Profile | None = None  # of the coefficients with positive `values`
+    profile_scales: list[Scale] = field(default_factory=list)
+    guides: int = 0  # its last coefficients, which a fixed smoothing holds at zero
 
     @property
     def where(self) -> slice:
         return slice(self.first, self.first + len(self.values))
+
+    @property
+    def cutoff_scales(self) -> list[Scale]:
+        return [] if self.profile and self.profile.is_local else self.profile_scales
+
+    def restricted(self, keep: Array, first: int) -> Penalty:
+        profile = self.profile and self.profile.restricted(keep[self.values > 0])
+        guides = int(keep[len(keep) - self.guides :].sum())
+        return replace(self, first=first, values=self.values[keep], profile=profile, guides=guides)
+
+
+@dataclass(frozen=True)
+class PlacedProfile:
+    """A profile, with the positions of its coefficients in theta and of its scales in rho."""
+
+    profile: Profile
+    coefficients: Array
+    tau: int
+    scales: list[int]
+
+    def precisions(self, rho: Array) -> Array:
+        return self.profile.precisions(rho[..., self.scales]) * np.exp(-2 * rho[..., [self.tau]])
 
 
 @dataclass(frozen=True)
@@ -58,10 +85,15 @@ class PriorContext:
     centre: float = 0.0
     suffix: str = ""  # tells several responses' parameters apart
 
-    def spread(self, name: str, *wider_names: str, shown: bool = True) -> Scale:
-        default = Prior("HalfStudentT", 3, self.scale)
+    def spread(self, name: str, *wider_names: str, shown: bool = True, width: float = 1) -> Scale:
+        default = Prior("HalfStudentT", 3, width * self.scale)
+        return self.positive(name, default, math.log(self.scale), *wider_names, shown=shown)
+
+    def positive(
+        self, name: str, default: Prior, start: float, *wider_names: str, shown: bool = True
+    ) -> Scale:
         prior = self.choices.choose(name + self.suffix, default, name, *wider_names, shown=shown)
-        return Scale(name + self.suffix, prior, math.log(self.scale))
+        return Scale(name + self.suffix, prior, start)
 
     def normal(
         self, name: str, sd: float, *wider_names: str, mean: float = 0.0
@@ -121,16 +153,35 @@ class GaussianPrior:
     def scales(self) -> list[Scale]:
         """Penalties that name the same scale share it."""
         learnt = {p.scale.name: p.scale for p in self.penalties if p.smoothing is None}
-        return [*self.auxiliary, *learnt.values()]
+        return [*self.auxiliary, *learnt.values(), *self.profile_scales]
+
+    @cached_property
+    def profile_scales(self) -> list[Scale]:
+        return list({s.name: s for p in self.penalties for s in p.profile_scales}.values())
+
+    def placed(self, penalty: Penalty) -> PlacedProfile:
+        assert penalty.profile is not None
+        return PlacedProfile(
+            penalty.profile,
+            penalty.first + np.flatnonzero(penalty.values),
+            self.position(penalty.scale.name),
+            [self.position(scale.name) for scale in penalty.profile_scales],
+        )
+
+    @cached_property
+    def profiles(self) -> list[PlacedProfile]:
+        return [self.placed(penalty) for penalty in self.penalties if penalty.profile]
 
     def position(self, name: str) -> int:
         return [scale.name for scale in self.scales].index(name)
 
     @cached_property
     def structure(self) -> tuple[Array, Array]:
-        """(constant, matrix) such that precision = constant + matrix @ exp(−2 rho)."""
+        """(constant, matrix) such that precision = constant + matrix @ exp(−2 rho) + profiles."""
         constant, matrix = self.fixed.copy(), np.zeros((self.size, len(self.scales)))
         for p in self.penalties:
+            if p.profile:
+                continue
             if p.smoothing is None:
                 matrix[p.where, self.position(p.scale.name)] += p.values
             else:
@@ -140,7 +191,21 @@ class GaussianPrior:
 
     def precision(self, rho: Array) -> Array:
         constant, matrix = self.structure
-        return constant + np.exp(-2 * rho) @ matrix.T
+        total = constant + np.exp(-2 * rho) @ matrix.T
+        for placed in self.profiles:
+            total[..., placed.coefficients] += placed.precisions(rho)
+        return total
+
+    def precision_slopes(self, rho: Array) -> Array:
+        """(coefficients, scales): the derivatives of the precisions by rho."""
+        slopes = -2 * self.structure[1] * np.exp(-2 * rho)
+        for placed in self.profiles:
+            precisions, rows = placed.precisions(rho), placed.coefficients
+            slopes[rows, placed.tau] -= 2 * precisions
+            slopes[rows[:, None], placed.scales] += precisions[:, None] * placed.profile.log_slopes(
+                rho[placed.scales]
+            )
+        return slopes
 
     def scale_density(self, rho: Array) -> tuple[float, Array]:
         """The log prior of rho, up to a constant, and its gradient."""
@@ -151,27 +216,53 @@ class GaussianPrior:
             slopes.append(scale.power * slope)
         return total, np.array(slopes)
 
-    def smoothing_at(self, rho: Array) -> dict[tuple[str, str], float]:
-        """The λ of each (term, axis) that these scales amount to."""
-        squares = {scale.name: math.exp(2 * value) for scale, value in zip(self.scales, rho)}
+    def scale_densities(self, rho: Array) -> Array:
+        """The log prior of each row of rho, up to `scale_density`'s constant."""
+        parts = (
+            log_scale_density(scale.prior, scale.power * column, np)[0]
+            for scale, column in zip(self.scales, rho.T)
+        )
+        return sum(parts, np.zeros(len(rho)))
+
+    def smoothing_at(self, rho: Array, freedom: Array) -> dict[tuple[str, str], float]:
+        """The λ of each (term, axis) that these rows of scales amount to, as their median."""
         return {
             (p.term, p.axis): p.smoothing
-            or p.unit * (squares[p.dispersion] if p.dispersion else 1) / squares[p.scale.name]
+            or math.exp(np.median(self._log_smoothing(p, rho, freedom)))
             for p in self.penalties
             if p.term is not None
         }
 
+    def _log_smoothing(self, penalty: Penalty, rho: Array, freedom: Array) -> Array:
+        """With a profile: the λ that leaves the same degrees of freedom, to first order."""
+        log_precision = -2 * rho[:, self.position(penalty.scale.name)]
+        if penalty.profile:
+            placed = self.placed(penalty)
+            precisions, share = placed.precisions(rho), freedom[placed.coefficients].clip(1e-12, 1)
+            weights = share * (1 + 1e-9 - share) * precisions
+            weights /= self.precision(rho)[:, placed.coefficients]
+            ratios = np.log(precisions / penalty.values[penalty.values > 0])
+            log_precision = np.average(ratios, axis=1, weights=weights)
+        log_dispersion = 2 * rho[:, self.position(penalty.dispersion)] if penalty.dispersion else 0
+        return math.log(penalty.unit) + log_precision + log_dispersion
+
     def with_smoothing(self, values: dict[tuple[str, str], float]) -> GaussianPrior:
         penalties = [
-            replace(p, smoothing=values.get((p.term or "", p.axis), p.smoothing))
+            replace(p, smoothing=values[key], profile=None, profile_scales=[])
+            if (key := (p.term or "", p.axis)) in values
+            else p
             for p in self.penalties
         ]
-        return replace(self, penalties=penalties)
+        fixed = self.fixed.copy()
+        for p in penalties:
+            if (p.term, p.axis) in values:
+                fixed[p.where.stop - p.guides : p.where.stop] *= 1e12
+        return replace(self, penalties=penalties, fixed=fixed)
 
     def restricted(self, keep: Array) -> GaussianPrior:
         """The prior of the coefficients marked in `keep`, the others being zero."""
         penalties = [
-            replace(p, first=int(keep[: p.first].sum()), values=p.values[keep[p.where]])
+            p.restricted(keep[p.where], int(keep[: p.first].sum()))
             for p in self.penalties
             if p.values[keep[p.where]].any()
         ]

@@ -58,22 +58,22 @@ class Prior:
         return isinstance(other, Prior) and vars(self) == vars(other)
 
 
-def log_scale_density(prior: Prior, u: float) -> tuple[float, float]:
-    """The log density of u = log x, up to a constant, and its slope."""
+def log_scale_density(prior: Prior, u: Any, lib: Any = math) -> tuple[Any, Any]:
+    """The log density of u = log x, up to a constant, and its slope. For arrays, pass NumPy."""
     p, name = prior.parameters, prior.name
     if name in ("HalfStudentT", "HalfCauchy"):
         nu, scale = (p["nu"], p["sigma"]) if name == "HalfStudentT" else (1.0, p["beta"])
-        ratio = (math.exp(u) / scale) ** 2 / nu
-        return u - (nu + 1) / 2 * math.log1p(ratio), 1 - (nu + 1) * ratio / (1 + ratio)
+        ratio = (lib.exp(u) / scale) ** 2 / nu
+        return u - (nu + 1) / 2 * lib.log1p(ratio), 1 - (nu + 1) * ratio / (1 + ratio)
     if name == "HalfNormal":
-        ratio = (math.exp(u) / p["sigma"]) ** 2
+        ratio = (lib.exp(u) / p["sigma"]) ** 2
         return u - ratio / 2, 1 - ratio
     if name == "LogNormal":
         z = (u - p["mu"]) / p["sigma"]
         return -z * z / 2, -z / p["sigma"]
     shape, rate = (1.0, p["lam"]) if name == "Exponential" else (p["alpha"], p["beta"])
     sign = -1 if name == "InverseGamma" else 1
-    decay = rate * math.exp(sign * u)
+    decay = rate * lib.exp(sign * u)
     return sign * shape * u - decay, sign * (shape - decay)
 
 

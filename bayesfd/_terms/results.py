@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayesfd._base.arrays import Array
+from bayesfd._base.storage import stored
 from bayesfd._bases.basis import Basis
 
 
@@ -73,6 +74,8 @@ class Function:
     plotted: bool = True
     # Whether a curve goes on past its axis's bounds, which are then only the range of the data.
     extends: bool = False
+    # Whether the data identify it at given t, for a derivative's order along t.
+    identified: Callable[[Array, int], Array] | None = None
 
     @classmethod
     def spline(
@@ -90,14 +93,20 @@ class Function:
         return cls(label, {"t": axis}, evaluate, aliases=aliases, plotted=plotted)
 
 
+@stored("finding")
 @dataclass(frozen=True)
 class Finding:
-    """One thing that `diagnose` looked at. A `problem` is a reason not to trust the fit."""
+    """One thing that `diagnose` looked at. A `problem` is a reason not to trust the fit; advice
+    with no problem is a note on how to read it."""
 
     check: str
     problem: bool
     message: str
     advice: str = ""
+
+    @property
+    def is_note(self) -> bool:
+        return bool(self.advice) and not self.problem
 
     def __str__(self) -> str:
         return f"{self.message} {self.advice}".strip()

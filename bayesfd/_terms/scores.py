@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from bayesfd._base.arrays import Array
+from bayesfd._base.arrays import Array, consecutive
 from bayesfd._base.errors import FormulaError
 from bayesfd._base.storage import stored
 from bayesfd._data.components import Components
 from bayesfd._data.curves import representative, survey, working_grid
 from bayesfd._data.gaps import check_domain
 from bayesfd._data.table import Table
+from bayesfd._data.visibility import Visibility
 from bayesfd._terms.formula import Call
 from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
-from bayesfd._terms.options import Options
+from bayesfd._terms.refinement import COMPONENTS, Refinement
 from bayesfd._terms.results import Axis, Function, Quantity
 from bayesfd._terms.smooths import ScalarSmooth
 from bayesfd._terms.term import Term
@@ -33,9 +36,28 @@ class CurveScores:
 
     @classmethod
     def learn(cls, table: Table, variable: str, count: object) -> CurveScores:
-        curves = table.curves(variable)
-        sample = representative(curves, survey(curves, variable, table.index))
-        return cls(variable, curves.t_name, working_grid(curves), Components.learn(sample, count))
+        curves, key = table.curves(variable), ("components", variable)
+        if key not in table.learnt:
+            sample = representative(curves, survey(curves, variable, table.index))
+            table.learnt[key] = sample, Components.learn(sample)
+        sample, components = table.learnt[key]
+        return cls(variable, curves.t_name, working_grid(curves), components.counted(sample, count))
+
+    def refinement(self, name: str, factors: Callable[[Table], Array] | None = None) -> Refinement:
+        """Each further score is a column, or one for each of the rows' `factors`."""
+        model, count = self.components.model, self.components.count
+
+        def omitted(table: Table) -> Array:
+            every = Components(model, len(model.eigenvalues)).scores(table.curves(self.variable))[0]
+            return every[:, count:, None] * (1 if factors is None else factors(table)[:, None])
+
+        return Refinement(name, COMPONENTS, count, len(model.eigenvalues), omitted)
+
+    def varies(self, t: Array, derivative: int) -> Array:
+        """Where the curves differ. Elsewhere a coefficient function is zero by construction."""
+        model = self.components.model
+        loadings = (model.basis(self.grid) @ model.loadings).T
+        return Visibility.learn(np.vstack([loadings, -loadings]), self.grid).varies(t, np.inf)
 
     def read(self, table: Table) -> tuple[Array, Array]:
         """The mean and covariance of each row's scores, scaled to unit variance."""
@@ -68,19 +90,17 @@ class ScoreTerm(Term):
 
     @classmethod
     def learn(cls, call: Call, name: str, table: Table) -> tuple[Term, Array]:
-        allowed = ("n", "smooth", "k", "order", "penalty", "smoothing", "name")
-        options = Options(call.options, allowed, call.text)
-        is_smooth = options.get("smooth", False)
-        if not isinstance(is_smooth, bool):
-            raise FormulaError(f"smooth in {call.text} must be True or False.")
+        allowed = ("n", "smooth", "k", "order", "penalty", "smoothing", "adaptive")
+        options = call.checked(name, allowed)
+        is_smooth = options.flag("smooth")
         if not is_smooth and set(call.options) - {"n", "smooth", "name"}:
             raise FormulaError(f"In {call.text}, spline options need smooth=True.")
-        scores = CurveScores.learn(table, call.variable, options.get("n"))
+        scores = CurveScores.learn(table, call.variable, options.count("n", COMPONENTS))
         unit = scores.read(table)[0]
         if not is_smooth:
             return cls(name, call.text, scores, []), unit
         pairs = [
-            ScalarSmooth.of(column, options, f"{name}[{j}]", f"score {j} of {call.variable}")
+            ScalarSmooth.of(column, options.named(f"{name}[{j}]"), f"score {j} of {call.variable}")
             for j, column in enumerate((unit * scores.sds).T, 1)
         ]
         return cls(name, call.text, scores, [p[0] for p in pairs]), np.hstack([p[1] for p in pairs])
@@ -116,8 +136,8 @@ class ScoreTerm(Term):
 
     def functions(self, theta: Array) -> dict[str, Function]:
         if self.smooths:
-            parts = zip(self.smooths, np.split(theta, len(self.smooths), axis=1))
-            return {smooth.name: smooth.functions(part)[smooth.name] for smooth, part in parts}
+            parts = zip(self.smooths, consecutive(smooth.size for smooth in self.smooths))
+            return {s.name: s.functions(theta[:, at])[s.name] for s, at in parts}
         scores = self.scores
         function = Function.spline(
             f"coefficient of {scores.variable}",
@@ -126,7 +146,14 @@ class ScoreTerm(Term):
             theta / scores.sds @ scores.eigenfunctions.T,
             (self.text,),
         )
-        return {self.name: function}
+        return {self.name: replace(function, identified=scores.varies)}
+
+    def refinements(self) -> list[Refinement]:
+        def score(j: int, table: Table) -> Array:
+            return self.scores.read(table)[0][:, j] * self.scores.sds[j]
+
+        of_smooths = [smooth.refinement(partial(score, j)) for j, smooth in enumerate(self.smooths)]
+        return [self.scores.refinement(self.name), *of_smooths]
 
     def alternative(self, name: str, null: str) -> Array | None:
         if not self.smooths:

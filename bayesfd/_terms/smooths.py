@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,15 +16,23 @@ from bayesfd._bases.basis import Basis
 from bayesfd._bases.quadrature import trapezoid_weights
 from bayesfd._data.cdf import PointwiseCdf
 from bayesfd._data.prepare import Preparation
-from bayesfd._data.table import Table
+from bayesfd._data.table import RANGE_SLACK, Table
+from bayesfd._data.visibility import Visibility
+from bayesfd._terms.confounding import mimicking_directions
 from bayesfd._terms.formula import Call
-from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
+from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext, Scale
+from bayesfd._terms.identification import explain
 from bayesfd._terms.options import BASIS_OPTIONS, CURVE_OPTIONS, Options, positive
 from bayesfd._terms.random_walk import Margin, RandomWalk
-from bayesfd._terms.results import Axis, Function
+from bayesfd._terms.refinement import Refinement
+from bayesfd._terms.results import Axis, Finding, Function
 from bayesfd._terms.term import Term
 
 _EXAMPLES = 10
+_LARGEST_CURVE, _LARGEST_SCALAR = 160, 80
+_LARGEST_SURFACE = 400
+_PEAK = 10.0  # its height over the typical distance from the median
+_UNSEEN_WIDTH = 10.0
 _TRANSFORMS = {
     "none": "raw",
     "smooth": "smooth_cdf",
@@ -47,9 +56,29 @@ class Smooth(Term):
     def prior(self, context: PriorContext) -> GaussianPrior:
         return self.walk.prior(context, self.name)
 
+    def beside(self, columns: Array, covariates: Array) -> tuple[Self, Array]:
+        directions = mimicking_directions(self.walk, columns, covariates)
+        if not directions.size:
+            return self, columns
+        guided = replace(self, walk=self.walk.with_guides(directions))
+        return guided, np.hstack([columns, columns @ directions])
+
     def describe(self) -> str:
         period = f" of period {self.basis.span:g}" * (self.basis.kind != "bspline")
         return f"{self.basis.size} {self.basis.kind} functions{period}, {self.roughness}"
+
+    def _peak_findings(self, theta: Array) -> list[Finding]:
+        """One roughness for the whole domain clips a sharp feature that stands on flat ground."""
+        profile = self.walk.profiles.get("t")
+        if not profile or profile.is_local or self.basis.kind != "bspline" or self.basis.size < 20:
+            return []
+        draws = self.walk.coefficients(theta[1:200])
+        heights = np.abs((mean := draws.mean(axis=0)) - np.median(mean))
+        if heights.max() < max(_PEAK * np.median(heights), 4 * np.median(draws.std(axis=0))):
+            return []
+        message = f"'{self.name}' has a sharp feature on flat ground."
+        advice = "Its band may clip the top: adaptive=True suits such shapes."
+        return [Finding("peaks", False, message, advice)]
 
     def alternative(self, name: str, null: str) -> Array | None:
         if name not in (self.name, self.text):
@@ -62,21 +91,28 @@ class Smooth(Term):
 
     def _beyond_line(self, axis: str, basis: Basis, free_columns: int) -> Array:
         """The coefficients that bend the term along `axis`."""
-        rough = self.walk.eigenvalues[axis] > 0
+        rough = (self.walk.eigenvalues[axis] > 0) | self.walk.is_guide
         if basis.kind != "bspline" or (~rough).sum() != free_columns:
             raise FormulaError(f"Testing {self.text} for linearity needs B-splines and order=2.")
         return rough
 
 
-def margin(options: Options, basis: Basis, axis: str = "t") -> Margin:
-    values, vectors = basis.diagonal_penalty(options.penalty, options.order(axis))
-    return Margin(axis, values, vectors, options.smoothing(axis))
-
-
 def _roughness(options: Options, axes: str = "t") -> str:
     if options.penalty == "curvature":
         return "curvature penalty"
-    return "random walk of order " + " × ".join(str(options.order(axis)) for axis in axes)
+    kinds = {axis: options.walk_kind(axis) for axis in axes}
+    if set(kinds.values()) == {"cutoff"}:
+        return "random walk of learnt roughness"
+    orders = ("learnt" if kinds[axis] == "cutoff" else str(options.order(axis)) for axis in axes)
+    return (
+        "locally adaptive " * (kinds["t"] == "local") + f"random walk of order {' × '.join(orders)}"
+    )
+
+
+def _finer(basis: Basis, points: Array, factor: int = 4) -> Array:
+    """At the points, waves of up to `factor` times the frequency that the basis can hold."""
+    finer, waves = basis.finer_waves(min(factor * basis.size, basis.size + 120))
+    return finer(points) @ waves
 
 
 @stored("s")
@@ -88,27 +124,26 @@ class ScalarSmooth(Smooth):
 
     @classmethod
     def learn(cls, call: Call, name: str, table: Table) -> tuple[Term, Array]:
-        options = Options(call.options, (*BASIS_OPTIONS, "name"), call.text)
-        return cls.of(table.numbers(call.variable), options, name, call.variable)
+        options = call.checked(name, BASIS_OPTIONS)
+        return cls.of(table.numbers(call.variable), options, call.variable)
 
     @classmethod
-    def of(cls, x: Array, options: Options, name: str, variable: str) -> tuple[ScalarSmooth, Array]:
+    def of(cls, x: Array, options: Options, variable: str) -> tuple[ScalarSmooth, Array]:
         if len(np.unique(x)) < 3:
             raise DataError(
                 f"{options.where} needs 3 or more distinct values; use '{variable}' alone."
             )
         basis = options.basis(x.min(), x.max(), 10)
         raw = basis(x)
-        walk = RandomWalk.learn(raw, [margin(options, basis).without_constant()], options.where)
-        return cls(name, options.where, basis, walk, _roughness(options), variable), walk.design(
-            raw
-        )
+        walk = RandomWalk.learn(raw, [Margin.of(options, basis).without_constant()], options.where)
+        self = cls(options.name, options.where, basis, walk, _roughness(options), variable)
+        return self, walk.design(raw)
 
     def design(self, table: Table) -> Array:
         return self.design_at(table.numbers(self.variable), table)
 
     def design_at(self, x: Array, table: Table) -> Array:
-        slack = 1e-9 * self.basis.span
+        slack = RANGE_SLACK * self.basis.span
         outside = (x < self.basis.lower - slack) | (x > self.basis.upper + slack)
         if outside.any() and self.basis.kind == "bspline":
             table.note(
@@ -128,6 +163,17 @@ class ScalarSmooth(Smooth):
             self.name: Function(label, {"t": axis}, evaluate, aliases=(self.text,), extends=True)
         }
 
+    def refinements(self) -> list[Refinement]:
+        return [self.refinement(lambda table: table.numbers(self.variable))]
+
+    def findings(self, theta: Array) -> list[Finding]:
+        return self._peak_findings(theta)
+
+    def refinement(self, read: Callable[[Table], Array]) -> Refinement:
+        return Refinement(
+            self.name, "t", self.basis.size, _LARGEST_SCALAR, lambda t: _finer(self.basis, read(t))
+        )
+
     def _nonlinear(self) -> Array:
         return self._beyond_line("t", self.basis, 1)
 
@@ -139,22 +185,40 @@ class CurveTerm(Smooth):
     preparation: Preparation
     lowest: Array
     highest: Array
+    visibility: Visibility | None  # None in fits of format 1
 
     def _raw(self, values: Array) -> Array:
         raise NotImplementedError
 
+    def prior(self, context: PriorContext) -> GaussianPrior:
+        return self.walk_prior(context)
+
+    def walk_prior(
+        self, context: PriorContext, shared: bool = False, free_scale: Scale | None = None
+    ) -> GaussianPrior:
+        """Curves are collinear, so rough parts far larger than the response may cancel: τ's prior
+        is wide. It is widest where the curves show little, for there it sets the band."""
+        width = context.width
+        if self.visibility and self.visibility.resolves(self.t_axis(25).points).mean() < 0.5:
+            width = max(width, _UNSEEN_WIDTH)
+        if not self.walk.centre.any():  # the term carries the response's level too
+            context = replace(context, scale=context.scale + abs(context.centre))
+        return self.walk.prior(context, self.name, shared, free_scale, width)
+
+    def _is_unusual(self, values: Array) -> Array:
+        lower, upper = self.lowest.min(), self.highest.max()
+        # At any one t the envelope is narrower, and chance has more places to pass it.
+        slack, local = RANGE_SLACK * (upper - lower), self.highest - self.lowest
+        local = np.maximum(local, 0.02 * (upper - lower))
+        floor = np.maximum(lower - slack, self.lowest - local)
+        ceiling = np.minimum(upper + slack, self.highest + local)
+        outside = ((values < floor) | (values > ceiling)).any(axis=1)
+        return outside | self.visibility.is_novel(values) if self.visibility else outside
+
     def design(self, table: Table) -> Array:
         raw, outside = np.empty((len(table), len(self.walk.centre))), np.empty(len(table), bool)
-        # At any one t, a new curve passes the envelope with chance 2 / n, which is no news.
-        lower, upper = self.lowest.min(), self.highest.max()
-        slack, width = 1e-9 * (upper - lower), self.highest - self.lowest
-        floor = np.maximum(lower, self.lowest - width / 2) - slack
-        ceiling = np.minimum(upper, self.highest + width / 2) + slack
         for rows, values in self.preparation.blocks(table):
-            raw[rows], outside[rows] = (
-                self._raw(values),
-                ((values < floor) | (values > ceiling)).any(1),
-            )
+            raw[rows], outside[rows] = self._raw(values), self._is_unusual(values)
         if outside.any():
             table.note(
                 f"'{self.preparation.label}' leaves the range seen in training in {outside.sum()} "
@@ -181,7 +245,7 @@ class LinearFunctional(CurveTerm):
 
     @classmethod
     def learn(cls, call: Call, name: str, table: Table) -> tuple[LinearFunctional, Array]:
-        options = Options(call.options, (*CURVE_OPTIONS, "name"), call.text)
+        options = call.checked(name, CURVE_OPTIONS)
         basis = options.basis(*table.curves(call.variable).domain, 20)
         preparation, sample = Preparation.learn(table, call.variable, options.derivative)
         weighted, raw = _weighted(basis, preparation.grid), np.empty((len(table), basis.size))
@@ -189,21 +253,53 @@ class LinearFunctional(CurveTerm):
         for rows, values in preparation.training_blocks(table, sample):
             raw[rows] = values @ weighted
             lowest, highest = np.minimum(lowest, values.min(0)), np.maximum(highest, values.max(0))
-        walk = RandomWalk.learn(raw, [margin(options, basis)], call.text)
-        self = cls(name, call.text, basis, walk, _roughness(options), preparation, lowest, highest)
+        visibility, margin = Visibility.learn(sample, preparation.grid), Margin.of(options, basis)
+        if not call.centred:  # the level is then what carries the response's mean
+            visibility = replace(visibility, constant_integral=False)
+        is_free = visibility.constant_integral
+        margins = [margin.about_mean(basis) if is_free else margin]
+        walk = RandomWalk.learn(raw, margins, call.text, centred=call.centred, pin_first=is_free)
+        envelope = lowest, highest, visibility
+        self = cls(name, call.text, basis, walk, _roughness(options), preparation, *envelope)
         return self, walk.design(raw)
 
     def _raw(self, values: Array) -> Array:
         return values @ _weighted(self.basis, self.preparation.grid)
 
     def functions(self, theta: Array) -> dict[str, Function]:
-        label, coefficients = (
-            f"coefficient of {self.preparation.label}",
-            self.walk.coefficients(theta),
+        label = f"coefficient of {self.preparation.label}"
+        return {self.name: self.function(theta, label, self.text)}
+
+    def function(self, theta: Array, label: str, alias: str) -> Function:
+        coefficients, visibility = self.walk.coefficients(theta), self.visibility
+        function = Function.spline(label, self.t_axis(), self.basis, coefficients, (alias,))
+        if visibility is None:
+            return function
+        return replace(
+            function,
+            identified=lambda t, order: visibility.identifies(t, order, self._floor(theta)),
         )
-        return {
-            self.name: Function.spline(label, self.t_axis(), self.basis, coefficients, (self.text,))
-        }
+
+    def _floor(self, theta: Array) -> float:
+        assert self.visibility is not None
+        return self.visibility.floor(
+            self.walk.coefficients(theta[1:200]) @ self.basis(self.preparation.grid).T
+        )
+
+    def findings(self, theta: Array) -> list[Finding]:
+        unseen = explain(self.name, self.visibility, self._floor(theta)) if self.visibility else []
+        return unseen + self._peak_findings(theta)
+
+    def refinements(self) -> list[Refinement]:
+        grid = self.preparation.grid
+
+        def omitted(table: Table) -> Array:
+            waves = _finer(self.basis, grid) * trapezoid_weights(grid)[:, None]
+            return self.preparation.apply(table) @ waves
+
+        largest = min(_LARGEST_CURVE, len(grid))
+        # Curves blur β, so its band needs room for more detail than the data resolve.
+        return [Refinement(self.name, "t", self.basis.size, largest, omitted, room=1 / 3)]
 
     def contribution(self, theta: Array, curve: Array) -> Function:
         def evaluate(points: list[Array], orders: list[int]) -> Array:
@@ -230,8 +326,7 @@ class Surface(CurveTerm):
 
     @classmethod
     def learn(cls, call: Call, name: str, table: Table) -> tuple[Surface, Array]:
-        allowed = (*CURVE_OPTIONS, "transform", "bandwidth", "name")
-        options = Options(call.options, allowed, call.text, ("x", "t"))
+        options = call.checked(name, (*CURVE_OPTIONS, "transform", "bandwidth"), "xt")
         basis = options.basis(*table.curves(call.variable).domain, 10)
         x_basis = options.basis(0, 1, 7, "x")
         limits.check_coefficients(basis.size * x_basis.size, call.text)
@@ -248,14 +343,17 @@ class Surface(CurveTerm):
         occupancy = np.zeros((len(preparation.grid), x_basis.size))
         for rows, values in preparation.training_blocks(table, sample):
             raw[rows] = _integrals(cdf(values) if cdf else values, x_basis, weighted, occupancy)
-        margins = [margin(options, x_basis, "x").without_constant(), margin(options, basis)]
-        walk = RandomWalk.learn(raw, margins, call.text)
+        margins = [Margin.of(options, x_basis, "x").without_constant(), Margin.of(options, basis)]
+        # The part of F that is linear in x is an lf term, and as hard to see.
+        visibility = None if cdf else Visibility.learn(sample, preparation.grid)
+        is_free = bool(visibility and visibility.constant_integral)
+        walk = RandomWalk.learn(raw, margins, call.text, pin_first=is_free)
         shown = np.argsort(sample.mean(axis=1))[
             np.linspace(0, len(sample) - 1, _EXAMPLES).astype(int)
         ]
         self = cls(
             name, call.text, basis, walk, _roughness(options, "xt"), preparation, lowest, highest,
-            x_basis, cdf, occupancy / len(table), sample[np.unique(shown)],
+            visibility, x_basis, cdf, occupancy / len(table), sample[np.unique(shown)],
         )  # fmt: skip
         return self, walk.design(raw)
 
@@ -298,8 +396,33 @@ class Surface(CurveTerm):
             lambda t: (np.interp(t, grid, lowest), np.interp(t, grid, highest)),
             (grid, self.transformed(self.examples)),
             (self.text,),
+            identified=self.visibility.identifies if self.visibility else None,
         )
         return {self.name: function}
+
+    def findings(self, theta: Array) -> list[Finding]:
+        return explain(self.name, self.visibility, 0.0) if self.visibility else []
+
+    def refinements(self) -> list[Refinement]:
+        grid = self.preparation.grid
+
+        def along_x(table: Table) -> Array:
+            finer, waves = self.x_basis.finer_waves(2 * self.x_basis.size)
+            values = self.transformed(self.preparation.apply(table))
+            raw = _integrals(values, finer, _weighted(self.basis, grid))
+            return (waves.T @ raw.reshape(len(raw), finer.size, -1)).reshape(len(raw), -1)
+
+        def along_t(table: Table) -> Array:
+            waves = _finer(self.basis, grid, 3) * trapezoid_weights(grid)[:, None]
+            coarse = replace(self.x_basis, size=4)
+            return _integrals(self.transformed(self.preparation.apply(table)), coarse, waves)
+
+        across, along = self.x_basis.size, self.basis.size
+        most_along = min(_LARGEST_SURFACE // across, len(grid))
+        return [
+            Refinement(self.name, "x", across, _LARGEST_SURFACE // along, along_x, True),
+            Refinement(self.name, "t", along, most_along, along_t, True),
+        ]
 
     def contribution(self, theta: Array, curve: Array) -> Function:
         def evaluate(points: list[Array], orders: list[int]) -> Array:

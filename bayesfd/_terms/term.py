@@ -7,7 +7,8 @@ import numpy as np
 from bayesfd._base.arrays import Array
 from bayesfd._data.table import Table
 from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
-from bayesfd._terms.results import Function, Quantity
+from bayesfd._terms.refinement import Refinement
+from bayesfd._terms.results import Finding, Function, Quantity
 
 
 class Term:
@@ -29,6 +30,10 @@ class Term:
     def prior(self, context: PriorContext) -> GaussianPrior:
         raise NotImplementedError
 
+    def beside(self, columns: Array, covariates: Array) -> tuple[Term, Array]:
+        """The term and its training columns, once it knows the model's ordinary columns."""
+        return self, columns
+
     def describe(self) -> str | None:
         return None
 
@@ -37,6 +42,12 @@ class Term:
 
     def functions(self, theta: Array) -> dict[str, Function]:
         return {}
+
+    def findings(self, theta: Array) -> list[Finding]:
+        return []
+
+    def refinements(self) -> list[Refinement]:
+        return []
 
     def alternative(self, name: str, null: str) -> Array | None:
         """For a test of `name`: typical prior variances, zero for what the null keeps.

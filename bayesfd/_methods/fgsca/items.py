@@ -18,8 +18,7 @@ from bayesfd._methods.fgsca.shared import IndicatorSet
 from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
 from bayesfd._terms.options import Options
 from bayesfd._terms.priors import PriorChoices
-from bayesfd._terms.random_walk import RandomWalk
-from bayesfd._terms.smooths import margin
+from bayesfd._terms.random_walk import Margin, RandomWalk
 
 
 @stored("item")
@@ -111,8 +110,7 @@ def curve_item(
     )
     rough = ReducedRank.learn(each.basis, 1, values, times)
     design = each.basis(np.linspace(each.basis.lower, each.basis.upper, 4 * each.basis.size))
-    # Mirrored rows have mean zero, which leaves the constant in the function.
-    walk = RandomWalk.learn(np.vstack([design, -design]), [margin(options, each.basis)], each.name)
+    walk = RandomWalk.learn(design, [Margin.of(options, each.basis)], each.name, centred=False)
     context = PriorContext(choices)
     mean_prior = replace(walk, smoothing={"t": None}).prior(context, f"mean[{each.name}]")
     prior = walk.prior(context, each.name)

@@ -33,9 +33,11 @@ from bayesfd._methods.fgsca.shared import PathDescription, Solution
 from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext, Scale
 from bayesfd._terms.options import Options
 from bayesfd._terms.priors import Prior, PriorChoices
+from bayesfd._terms.refinement import Refinement
 from bayesfd._terms.results import Finding, Quantity
 
 _AUTOCORRELATION = 0.05
+_LARGEST_BASIS = 60
 
 
 @stored("fgsca_latent")
@@ -118,6 +120,13 @@ class Latent(PathDescription):
     @property
     def _likelihood(self) -> Any:
         return self.problem.likelihood
+
+    def refinements(self) -> list[Refinement]:
+        return [
+            Refinement(each.name, "t", each.basis.size, min(_LARGEST_BASIS, len(each.grid)))
+            for each in self.sets
+            if each.basis
+        ]
 
     def details(self) -> list[tuple[str, str]]:
         return [("scores", "latent; priors are for standardised indicators"), *super().details()]

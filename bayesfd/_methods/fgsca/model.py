@@ -12,8 +12,9 @@ from bayesfd._methods.fgsca.composite import Composite
 from bayesfd._methods.fgsca.latent import Latent
 from bayesfd._methods.fgsca.paths import PathModel
 from bayesfd._methods.fgsca.shared import IndicatorSet
+from bayesfd._methods.growth import grown
 from bayesfd._methods.model import Model
-from bayesfd._terms.options import CURVE_OPTIONS, Options, per_name
+from bayesfd._terms.options import CURVE_OPTIONS, Options, Sizes, per_name
 from bayesfd._terms.priors import PriorChoices
 from bayesfd._terms.response import check_enough_rows
 
@@ -37,6 +38,8 @@ class FGSCA(Model):
     smoothing
         For composites, the paper's λ and ρ: one number, or a pair for weights and loadings; by
         default chosen by cross-validation. For the latent form, the loading's; by default learnt.
+    adaptive
+        For the latent form: True for locally adaptive mean and loading functions.
     orient
         By component, the indicator whose loading is positive ("-name" for negative). By default
         the first; a loading function integrates to a positive value.
@@ -56,6 +59,7 @@ class FGSCA(Model):
         penalty: Any = None,
         derivative: Any = None,
         smoothing: Any = None,
+        adaptive: Any = None,
         orient: dict[str, str] | None = None,
         priors: dict[str, Any] | None = None,
         missing: str = "error",
@@ -75,31 +79,40 @@ class FGSCA(Model):
             "penalty": penalty,
             "derivative": derivative,
             "smoothing": smoothing,
+            "adaptive": adaptive,
         }
-        options = [
-            Options(
-                {key: per_name(value, name, paths.names, key) for key, value in given.items()},
-                CURVE_OPTIONS,
-                f"the component '{name}'",
-                ("t",) if is_latent else ("weight", "loading"),
-            )
-            for name in paths.names
-        ]
-        model = Latent() if is_latent else Composite()
-        model.model, model.specification = paths, paths.text
-        model.sets = [
-            IndicatorSet.learn(
-                name, members, table, own, per_name(orient, name, paths.names, "orient")
-            )
-            for (name, members), own in zip(paths.indicators.items(), options)
-        ]
-        limits.check_coefficients(5 * sum(len(each.guide) for each in model.sets), "The model")
-        with one_blas_thread():
+        if adaptive and not is_latent:
+            raise FormulaError("adaptive is a prior, which only scores='latent' has.")
+
+        def describe(sizes: Sizes) -> Latent | Composite:
+            options = [
+                Options(
+                    {key: per_name(value, name, paths.names, key) for key, value in given.items()},
+                    CURVE_OPTIONS,
+                    f"the component '{name}'",
+                    ("t",) if is_latent else ("weight", "loading"),
+                    sizes,
+                    name,
+                )
+                for name in paths.names
+            ]
+            model = Latent() if is_latent else Composite()
+            model.model, model.specification = paths, paths.text
+            model.sets = [
+                IndicatorSet.learn(
+                    name, members, table, own, per_name(orient, name, paths.names, "orient")
+                )
+                for (name, members), own in zip(paths.indicators.items(), options)
+            ]
+            limits.check_coefficients(5 * sum(len(each.guide) for each in model.sets), "The model")
             if isinstance(model, Latent):
                 choices = PriorChoices(priors)
                 model.learn(table, options, choices)
                 model.priors = choices.finish()
             else:
                 model.learn(table, options)
-        model.rows = table.record()
-        super().__init__(model, table)
+            model.rows = table.record()
+            return model
+
+        with one_blas_thread():
+            super().__init__(grown(describe, table), table)

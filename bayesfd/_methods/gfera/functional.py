@@ -137,6 +137,7 @@ class FunctionalResponse(SeveralResponses):
 
     def findings(self, draws: Draws) -> list[Finding]:
         sparse = too_sparse(self.curves.name, self.curves.reliability, "Use denser curves.")
+        sparse += super().findings(draws)
         if self.curves.structure_left < _STRUCTURE_LEFT:
             return sparse
         message = (

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
+from bayesfd._base.arrays import Array
 from bayesfd._base.errors import FormulaError, one_of, whole_number
 from bayesfd._base.parallel import one_blas_thread
 from bayesfd._data.table import Table, as_table
@@ -14,12 +16,12 @@ from bayesfd._methods.gfera.functional import FunctionalResponse, ResponseCurves
 from bayesfd._methods.gfera.sets import PredictorSet, ScalarBlock
 from bayesfd._methods.gfera.several import SeveralResponses
 from bayesfd._methods.gfera.single import OneResponse
+from bayesfd._methods.growth import grown
 from bayesfd._methods.model import Model
 from bayesfd._methods.regression import read_formula_rows
 from bayesfd._terms.design import Design, term_names
 from bayesfd._terms.formula import Call, Formula, Variable, parse_formula
-from bayesfd._terms.gaussian_prior import GaussianPrior
-from bayesfd._terms.options import per_name
+from bayesfd._terms.options import Sizes, per_name
 from bayesfd._terms.priors import PriorChoices
 from bayesfd._terms.response import Response, check_enough_rows
 from bayesfd._terms.smooths import LinearFunctional
@@ -42,7 +44,7 @@ class GFERA(Model):
         As for FGAM. With several responses, `family`, `link`, `trials` and `event` may be dicts.
     blocks
         Sets of scalars, such as ``{"body": ["height", "weight"]}``.
-    k, derivative, basis, order, penalty, smoothing
+    k, derivative, basis, order, penalty, smoothing, adaptive
         The options of ``lf``, for every set of curves or in a dict by set.
     shared_roughness
         Learn one roughness for all weight functions, as the paper does, rather than one each.
@@ -71,13 +73,14 @@ class GFERA(Model):
         order: Any = None,
         penalty: Any = None,
         smoothing: Any = None,
+        adaptive: Any = None,
         shared_roughness: bool = False,
         orient: dict[str, Any] | None = None,
         response_k: int = 10,
         priors: dict[str, Any] | None = None,
         missing: str = "error",
     ) -> None:
-        parsed, choices, table = parse_formula(formula), PriorChoices(priors), as_table(data, True)
+        parsed, table = parse_formula(formula), as_table(data, True)
         blocks = _checked_blocks(blocks)
         calls, rest = _separate_sets(parsed, table, blocks)
         names = term_names(calls)
@@ -95,48 +98,38 @@ class GFERA(Model):
             "order": order,
             "penalty": penalty,
             "smoothing": smoothing,
+            "adaptive": adaptive,
         }
-        sets, matrices = [], []
-        with one_blas_thread():
-            for call, name in zip(calls, names):
-                term: Any
-                if call.function == "lf":
-                    given = {
-                        key: per_name(value, name, names, key) for key, value in options.items()
-                    }
-                    term, matrix = LinearFunctional.learn(
-                        replace(call, options=given | call.options), name, table
-                    )
-                else:
-                    term, matrix = ScalarBlock.learn(name, blocks[name], table)
-                sets.append(
-                    PredictorSet.learn(term, matrix, table, per_name(orient, name, names, "orient"))
-                )
-                matrices.append(matrix)
-            design, inputs = Design.learn(rest, table)
         given = {"family": family, "link": link, "trials": trials, "event": event}
-        model: Any = _with_responses(rest, table, given, response_k)
-        model.sets = sets
-        if isinstance(model, OneResponse):
-            context = model.response.context(choices, inputs.offset)
-            parts = [term.prior(context) for term in design.terms]
-            for each, matrix in zip(sets, matrices):
-                design, inputs = design.extended(inputs, each.term, matrix)
-                parts.append(each.prior(context, shared_roughness, learn_size=True))
-            parts += [grouping.prior(context) for grouping in design.groupings]
-            model.prior = GaussianPrior.join(
-                parts, model.response.scales(context), model.response.family.has_dispersion
-            )
-            model.design, model.inputs = design, inputs
-        else:
-            model.design, model.inputs, model.matrices = design, inputs, matrices
-            model.choose_priors(choices, shared_roughness)
-        model.specification, model.rows, model.priors = (
-            parsed.text,
-            table.record(),
-            choices.finish(),
-        )
-        super().__init__(model, table)
+        with_responses = _with_responses(rest, table, given, response_k)
+
+        def learn_set(
+            call: Call, name: str, sizes: Sizes, beside: Array
+        ) -> tuple[PredictorSet, Array]:
+            term: Any
+            if call.function == "lf":
+                chosen = {key: per_name(value, name, names, key) for key, value in options.items()}
+                call = replace(call, options=chosen | call.options, sizes=sizes)
+                term, matrix = LinearFunctional.learn(call, name, table)
+            else:
+                term, matrix = ScalarBlock.learn(name, blocks[name], table)
+            term, matrix = term.beside(matrix, beside)
+            sign = per_name(orient, name, names, "orient")
+            return PredictorSet.learn(term, matrix, table, sign), matrix
+
+        def describe(sizes: Sizes) -> Any:
+            model, choices = copy.copy(with_responses), PriorChoices(priors)
+            model.design, model.inputs = Design.learn(rest, table, sizes)
+            beside = model.design.covariate_columns(model.inputs)
+            learnt = [learn_set(call, name, sizes, beside) for call, name in zip(calls, names)]
+            model.sets = [each for each, _ in learnt]
+            model.add_sets([matrix for _, matrix in learnt], choices, shared_roughness)
+            model.specification, model.rows = parsed.text, table.record()
+            model.priors = choices.finish()
+            return model
+
+        with one_blas_thread():
+            super().__init__(grown(describe, table), table)
 
 
 def _checked_blocks(blocks: Any) -> dict[str, list[str]]:

@@ -98,7 +98,7 @@ class PredictorSet:
         zero. `learn_size` gives the unpenalised ones a scale of their own instead."""
         free = context.spread(f"size[{self.name}]", "size") if learn_size else None
         if isinstance(self.term, LinearFunctional):
-            return self.term.walk.prior(context, self.name, shared, free)
+            return self.term.walk_prior(context, shared, free)
         if free is None:
             return self.term.prior(context)
         zeros = np.zeros(self.term.size)
@@ -125,17 +125,14 @@ class PredictorSet:
         term = self.term
         if isinstance(term, ScalarBlock):
             return {}
-        label, coefficients = f"weight of {term.preparation.label}", term.walk.coefficients(weights)
-        return {
-            f"weight[{term.name}]": Function.spline(
-                label, term.t_axis(), term.basis, coefficients, (term.name,)
-            )
-        }
+        label = f"weight of {term.preparation.label}"
+        return {f"weight[{term.name}]": term.function(weights, label, term.name)}
 
 
 def _level_guide(term: LinearFunctional, covariance: Array) -> Array:
     """The covariance with the curves' integrals or, if those are all equal, the weight's start."""
-    level = np.linalg.solve(term.walk.mapping, term.basis.constant)
+    level = np.linalg.solve(term.walk.mapping[:, : term.basis.size], term.basis.constant)
+    level = np.pad(level, (0, term.walk.guides))
     # The free directions are whitened, unless the curves do not vary along them.
     if level @ covariance @ level > 1e-3 * (level @ level):
         return covariance @ level

@@ -13,7 +13,10 @@ from bayesfd._base.arrays import Array
 from bayesfd._base.storage import stored
 from bayesfd._data.table import Table
 from bayesfd._inference import pymc_model
+from bayesfd._inference.glm import Glm
+from bayesfd._inference.laplace import Mode
 from bayesfd._inference.problem import Draws, Problem
+from bayesfd._inference.search import find_mode
 from bayesfd._methods.direction import free_size, pymc_direction, unit_vectors
 from bayesfd._methods.gfera.likelihood import SharedComponents, noise_metric
 from bayesfd._methods.gfera.sets import PredictorSet, score_forecast, set_diagram
@@ -23,8 +26,9 @@ from bayesfd._posterior.predict import respond
 from bayesfd._terms.design import Design, Inputs
 from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
 from bayesfd._terms.priors import PriorChoices
+from bayesfd._terms.refinement import Refinement
 from bayesfd._terms.response import Response
-from bayesfd._terms.results import Diagram, Function, Quantity
+from bayesfd._terms.results import Diagram, Finding, Function, Quantity
 
 _REGRESSION_SD = 10.0
 
@@ -41,7 +45,10 @@ class SeveralResponses(Description):
     sets: list[PredictorSet]
     matrices: list[Array]
 
-    def choose_priors(self, choices: PriorChoices, shared_roughness: bool) -> None:
+    def add_sets(
+        self, matrices: list[Array], choices: PriorChoices, shared_roughness: bool
+    ) -> None:
+        self.matrices = matrices
         contexts = [r.context(choices, self.inputs.offset, f"[{r.name}]") for r in self.responses]
         self.mixing, spread = noise_metric(self.responses, self.matrices, self.inputs.matrix)
         common = PriorContext(choices, spread, max(context.width for context in contexts))
@@ -198,17 +205,38 @@ class SeveralResponses(Description):
     def testable(self) -> list[str]:
         return [each.name for each in self.sets] + self.design.testable()
 
-    def null_models(self, name: str, null: str) -> list[NullModel]:
-        """Each response by itself, with its own weights for the other sets and default priors."""
-        design, inputs, models = self.design, self.inputs, []
+    def _each_alone(self) -> list[tuple[Response, Design, Inputs, GaussianPrior]]:
+        """Each response by itself, with its own weights for the sets and default priors."""
+        design, inputs = self._with_sets()
+        contexts = [r.context(PriorChoices(None), inputs.offset) for r in self.responses]
+        return [
+            (response, design, inputs, design_prior(design, response, context))
+            for response, context in zip(self.responses, contexts)
+        ]
+
+    def _with_sets(self) -> tuple[Design, Inputs]:
+        design, inputs = self.design, self.inputs
         for each, matrix in zip(self.sets, self.matrices):
             design, inputs = design.extended(inputs, each.term, matrix)
-        for response in self.responses:
-            prior = design_prior(
-                design, response, response.context(PriorChoices(None), inputs.offset)
-            )
-            models += null_model(response, design, inputs, prior, name, null)
-        return models
+        return design, inputs
+
+    def null_models(self, name: str, null: str) -> list[NullModel]:
+        return [model for alone in self._each_alone() for model in null_model(*alone, name, null)]
+
+    def refinements(self) -> list[Refinement]:
+        design, inputs = self._with_sets()
+        return design.refinements(inputs)
+
+    def linear_modes(self) -> list[Mode]:
+        return [
+            find_mode(Problem(Glm(response, *Glm.parts(design, inputs)), prior))
+            for response, design, inputs, prior in self._each_alone()
+        ]
+
+    def findings(self, draws: Draws) -> list[Finding]:
+        pairs = zip(self.sets, self._split(draws)[0])
+        of_sets = [finding for each, weights in pairs for finding in each.term.findings(weights)]
+        return of_sets + self.design.findings(self._layout.own_coefficients(draws.theta)[:, 0])
 
     def tested_rows(self) -> dict[str, str]:
         return {f"loading[{s.name}, {r.name}]": s.name for s in self.sets for r in self.responses}

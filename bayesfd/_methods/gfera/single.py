@@ -14,6 +14,8 @@ from bayesfd._methods.gfera.sets import PredictorSet, score_forecast, set_diagra
 from bayesfd._methods.regression import Regression
 from bayesfd._posterior.description import Forecast
 from bayesfd._terms.design import Design
+from bayesfd._terms.gaussian_prior import GaussianPrior
+from bayesfd._terms.priors import PriorChoices
 from bayesfd._terms.results import Diagram, Function, Quantity
 
 
@@ -23,6 +25,19 @@ class OneResponse(Regression):
 
     method = "GFERA"
     sets: list[PredictorSet]
+
+    def add_sets(
+        self, matrices: list[Array], choices: PriorChoices, shared_roughness: bool
+    ) -> None:
+        context = self.response.context(choices, self.inputs.offset)
+        parts = [term.prior(context) for term in self.design.terms]
+        for each, matrix in zip(self.sets, matrices):
+            self.design, self.inputs = self.design.extended(self.inputs, each.term, matrix)
+            parts.append(each.prior(context, shared_roughness, learn_size=True))
+        parts += [grouping.prior(context) for grouping in self.design.groupings]
+        self.prior = GaussianPrior.join(
+            parts, self.response.scales(context), self.response.family.has_dispersion
+        )
 
     def _set_slices(self) -> list[slice]:
         return self.design.slices()[

@@ -14,17 +14,21 @@ from bayesfd._bases.basis import pieces_of
 from bayesfd._data.table import Table
 from bayesfd._inference import pymc_model
 from bayesfd._inference.glm import Glm
+from bayesfd._inference.laplace import Mode
 from bayesfd._inference.problem import Draws, Problem
+from bayesfd._inference.search import find_mode
 from bayesfd._methods.direction import free_size, pymc_direction, unit_vectors
 from bayesfd._methods.regression import Regression, null_model
-from bayesfd._methods.single_index.features import Features
+from bayesfd._methods.single_index.features import ComponentFeatures, Features
 from bayesfd._methods.single_index.index import Index
 from bayesfd._methods.single_index.likelihood import Interaction
 from bayesfd._posterior.description import Forecast, NullModel
 from bayesfd._terms.gaussian_prior import GaussianPrior, Penalty
+from bayesfd._terms.refinement import Refinement
 from bayesfd._terms.results import Axis, Finding, Function, Quantity
 
 _DIRECTIONS = 12
+_LARGEST_LINK = 40
 
 
 def spread_directions(dimension: int, count: int) -> Array:
@@ -90,6 +94,25 @@ class IndexModel(Regression):
                     alpha[: free_size(len(alpha))],
                 )
         return Problem(layout, self.prior, starts)
+
+    def refinements(self) -> list[Refinement]:
+        def factors(table: Table) -> Array:
+            return np.column_stack([np.ones(len(table)), self.index.read(table)])
+
+        found = [
+            *super().refinements(),
+            Refinement("link", "t", self.index.basis.size, _LARGEST_LINK),
+        ]
+        if isinstance(self.features, ComponentFeatures):
+            found.append(self.features.scores.refinement(self.features.name, factors))
+        return found
+
+    def _linear_prior(self) -> GaussianPrior:
+        return self.prior.restricted(np.arange(self.prior.size) >= self._layout.linear_at.start)
+
+    def linear_modes(self) -> list[Mode]:
+        linear = Problem(self._layout.linear, self._linear_prior())
+        return [find_mode(self._allowing(self._any_interaction(), linear))]
 
     def add_to_pymc(self) -> None:
         (pm, pt), layout, basis = pymc_model.libraries(), self._layout, self.index.basis
@@ -202,7 +225,11 @@ class IndexModel(Regression):
                 f"coefficient of {name}", axes, evaluate,
                 lambda t: (0 * t + index.bounds[0], 0 * t + index.bounds[1]),
             )  # fmt: skip
-            result |= {name: surface, f"main[{name}]": main, f"interaction[{name}]": interaction}
+            of_curves = {name: surface, f"main[{name}]": main, f"interaction[{name}]": interaction}
+            if isinstance(self.features, ComponentFeatures):
+                varies = self.features.scores.varies
+                of_curves = {key: replace(f, identified=varies) for key, f in of_curves.items()}
+            result |= of_curves
         return result | self.design.functions(draws.theta[:, self._layout.linear_at])
 
     def forecast(self, draws: Draws, table: Table | None) -> Forecast:
@@ -251,7 +278,7 @@ class IndexModel(Regression):
 
     def null_models(self, name: str, null: str) -> list[NullModel]:
         layout, columns = self._layout, self._any_interaction()
-        prior = self.prior.restricted(np.arange(self.prior.size) >= layout.linear_at.start)
+        prior = self._linear_prior()
         if name == "link":
             return [NullModel(Problem(layout.linear, prior), columns)] if null == "zero" else []
         models = null_model(self.response, self.design, self.inputs, prior, name, null)
@@ -274,6 +301,9 @@ class IndexModel(Regression):
         )
 
     def findings(self, draws: Draws) -> list[Finding]:
+        return self.design.findings(draws.theta[:, self._layout.linear_at]) + self._mirroring(draws)
+
+    def _mirroring(self, draws: Draws) -> list[Finding]:
         standard = unit_vectors(draws.theta[:, self._layout.theta_at])
         first = standard @ self.index.whitener[0] * signs(standard @ standard[0])
         agreement = np.abs(standard @ standard[0])

@@ -10,12 +10,11 @@ from bayesfd._base.arrays import Array
 from bayesfd._base.errors import DataError, listed
 from bayesfd._base.storage import stored
 from bayesfd._bases.basis import Basis
-from bayesfd._data.table import Table
+from bayesfd._data.table import RANGE_SLACK, Table
 from bayesfd._terms.covariates import Covariates
 from bayesfd._terms.formula import Variable
 from bayesfd._terms.options import Options
-from bayesfd._terms.random_walk import RandomWalk
-from bayesfd._terms.smooths import margin
+from bayesfd._terms.random_walk import Margin, RandomWalk
 
 # Knots reach this many sds from the index's mean at most; S is straight beyond them.
 _REACH = 3.0
@@ -52,7 +51,7 @@ class Index:
                 np.append(z, -z),
             )
         walk = RandomWalk.learn(
-            basis(typical), [margin(options, basis).without_constant()], "The index"
+            basis(typical), [Margin.of(options, basis).without_constant()], "The index"
         )
         return cls(covariates, whitener, radius, basis, replace(walk, centre=0 * walk.centre)), z
 
@@ -67,7 +66,7 @@ class Index:
 
     def read(self, table: Table) -> Array:
         z = (self.covariates.raw(table) - self.covariates.centre) @ self.whitener
-        if (outside := np.sqrt((z**2).sum(axis=1)) > self.radius * (1 + 1e-9)).any():
+        if (outside := np.sqrt((z**2).sum(axis=1)) > self.radius * (1 + 2 * RANGE_SLACK)).any():
             table.note(
                 "The index leaves the range seen in training in rows "
                 f"{listed(table.index[outside])}: extrapolated."

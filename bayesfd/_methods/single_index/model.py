@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from bayesfd._base.parallel import one_blas_thread
 from bayesfd._data.table import as_table
 from bayesfd._inference.nuts import Settings
 from bayesfd._methods.direction import free_size
+from bayesfd._methods.growth import grown
 from bayesfd._methods.model import Model
 from bayesfd._methods.regression import only_response, read_formula_rows
 from bayesfd._methods.single_index.description import IndexModel
@@ -27,8 +29,9 @@ from bayesfd._posterior.posterior import Posterior
 from bayesfd._terms.design import Design
 from bayesfd._terms.formula import parse_formula
 from bayesfd._terms.gaussian_prior import GaussianPrior
-from bayesfd._terms.options import BASIS_OPTIONS, Options
+from bayesfd._terms.options import BASIS_OPTIONS, Options, Sizes
 from bayesfd._terms.priors import PriorChoices
+from bayesfd._terms.refinement import COMPONENTS
 from bayesfd._terms.response import Response
 from bayesfd._terms.scores import CurveScores
 
@@ -53,12 +56,12 @@ class SingleIndex(Model):
         The index variables. List first the one that matters most.
     n_components
         The number of features. For principal components also a share of variance, "aic" or
-        "loo"; by default as `FPCA` chooses.
+        "loo"; by default as many as `FPCA` chooses, and any further ones that the response needs.
     features
         "fpca", or a fixed orthonormal basis: "fourier" or "bspline".
     plug_in
         Take the estimated principal components and scores as known, which understates uncertainty.
-    k, order, penalty, smoothing
+    k, order, penalty, smoothing, adaptive
         The options of the spline S, as for ``s()``.
     """
 
@@ -74,10 +77,11 @@ class SingleIndex(Model):
         *,
         features: str = "fpca",
         plug_in: bool = False,
-        k: int = 10,
-        order: int = 2,
+        k: int | None = None,
+        order: int | None = None,
         penalty: str = "difference",
         smoothing: float | None = None,
+        adaptive: bool = False,
         trials: str | int | None = None,
         event: Any = None,
         priors: dict[str, Any] | None = None,
@@ -100,17 +104,18 @@ class SingleIndex(Model):
             [] if columns else [variable],
         )
         response = Response.learn(table, only_response(parsed), family, link, trials, event)
-        options = Options(
-            {"k": k, "order": order, "penalty": penalty, "smoothing": smoothing},
-            BASIS_OPTIONS,
-            "the link S",
-        )
+        of_link = {"k": k, "order": order, "penalty": penalty, "smoothing": smoothing}
 
-        def describe(count: Any, plugged_in: bool) -> IndexModel:
+        def describe(count: Any, plugged_in: bool, sizes: Sizes) -> IndexModel:
+            design, inputs = Design.learn(parsed, table, sizes)
+            given = of_link | {"adaptive": adaptive}
+            options = Options(given, BASIS_OPTIONS, "the link S", sizes=sizes, name="link")
+            spline, z = Index.learn(table, names, options)
             term: Features
             if columns:
                 term = ColumnFeatures.learn(table, columns)
             elif features == "fpca":
+                count = sizes.choose(variable, COMPONENTS) if count is None else count
                 term = ComponentFeatures.learn(
                     table, variable, count, plugged_in, inputs.codes[-1] if inputs.codes else None
                 )
@@ -139,10 +144,6 @@ class SingleIndex(Model):
             return model
 
         with one_blas_thread():
-            (design, inputs), (spline, z) = (
-                Design.learn(parsed, table),
-                Index.learn(table, names, options),
-            )
             scored = None
             if n_components == "loo":
                 counts = range(4 if features == "bspline" else 1, _MOST_BY_LOO + 1)
@@ -150,8 +151,13 @@ class SingleIndex(Model):
                     counts = counts[
                         : len(CurveScores.learn(table, variable, 1).components.model.eigenvalues)
                     ]
-                n_components, scored = _count_by_loo(lambda count: describe(count, True), counts)
-            model = describe(n_components, plug_in)
+                n_components, scored = _count_by_loo(lambda n: describe(n, True, Sizes()), counts)
+            # The FPCA's bootstrap changes no size, so it waits until they are settled.
+            sizes = Sizes()
+            model = settled = grown(partial(describe, n_components, True), table, sizes)
+            if isinstance(model.features, ComponentFeatures) and not plug_in:
+                model = describe(n_components, False, sizes)
+                model.omissions = settled.omissions
         model.loo_by_components = scored
         super().__init__(model, table)
 

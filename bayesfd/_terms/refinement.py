@@ -1,0 +1,36 @@
+"""What a term could hold if it were larger."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from bayesfd._base.arrays import Array
+from bayesfd._data.table import Table
+
+# Axes that are not those of a basis.
+COMPONENTS, LEVEL = "components", "level"
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """The size of a term along one axis, or its number of principal components."""
+
+    term: str
+    axis: str
+    size: int
+    largest: int  # that the data could tell from a smaller one
+    # Columns for what the term leaves out, on some of the training rows. For components they are
+    # in order, (rows, components, columns of each).
+    omitted: Callable[[Table], Array] | None = None
+    is_surface: bool = False
+    # The share of a default basis that the term may use before it grows.
+    room: float = 0.6
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return self.term, self.axis
+
+    @property
+    def label(self) -> str:
+        return f"'{self.term}'" + f" along {self.axis}" * self.is_surface
