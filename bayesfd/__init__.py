@@ -7,20 +7,20 @@ The names in `__all__` are the public interface. They are imported on first use,
 import importlib as _importlib
 import typing as _typing
 
-from bayesfd._base.errors import DataError, DataWarning, FitWarning, FormulaError
-from bayesfd._base.version import __version__
+from bayesfd._support.errors import DataError, DataWarning, FitWarning, FormulaError
+from bayesfd._support.version import __version__
 
 if _typing.TYPE_CHECKING:
     from bayesfd import datasets, simulate
     from bayesfd._data.curves import Curves
-    from bayesfd._data.fpca import FPCA
     from bayesfd._data.reading.read_table import read_table
     from bayesfd._fit import Fit
     from bayesfd._methods.fgam import FGAM
     from bayesfd._methods.fgsca.model import FGSCA
+    from bayesfd._methods.fpca import FPCA
     from bayesfd._methods.gfera.model import GFERA
     from bayesfd._methods.single_index.model import SingleIndex
-    from bayesfd._terms.priors import Prior
+    from bayesfd._priors.distributions import Prior
     from bayesfd._workflows.compare import compare
     from bayesfd._workflows.load import load
     from bayesfd._workflows.many import fit_many
@@ -28,14 +28,14 @@ if _typing.TYPE_CHECKING:
 
 _HOMES = {
     "Curves": "_data.curves",
-    "FPCA": "_data.fpca",
+    "FPCA": "_methods.fpca",
     "read_table": "_data.reading.read_table",
     "Fit": "_fit",
     "FGAM": "_methods.fgam",
     "FGSCA": "_methods.fgsca.model",
     "GFERA": "_methods.gfera.model",
     "SingleIndex": "_methods.single_index.model",
-    "Prior": "_terms.priors",
+    "Prior": "_priors.distributions",
     "compare": "_workflows.compare",
     "load": "_workflows.load",
     "fit_many": "_workflows.many",

@@ -10,11 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfd._base import compat
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import DataError, FitWarning, FormulaError, suggestion, warn, whole_number
-from bayesfd._base.files import PathLike, replacing
-from bayesfd._base.parallel import one_blas_thread
 from bayesfd._data.columns import as_labels, as_series, is_missing
 from bayesfd._data.table import Table, as_table
 from bayesfd._posterior import bands, export, loo, netcdf
@@ -24,7 +19,19 @@ from bayesfd._posterior.posterior import Posterior
 from bayesfd._posterior.predict import summarise
 from bayesfd._posterior.summary import summary_table
 from bayesfd._report import html, text
-from bayesfd._terms.results import Finding
+from bayesfd._results import Finding
+from bayesfd._support import compat
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import (
+    DataError,
+    FitWarning,
+    FormulaError,
+    suggestion,
+    warn,
+    whole_number,
+)
+from bayesfd._support.files import PathLike, replacing
+from bayesfd._support.parallel import one_blas_thread
 
 _MAX_REFITS = 40
 

@@ -9,11 +9,11 @@ import pandas as _pd
 from scipy import interpolate as _interpolate
 from scipy import special as _special
 
-from bayesfd._base import limits as _limits
-from bayesfd._base.errors import one_of as _one_of
-from bayesfd._base.errors import whole_number as _whole_number
-from bayesfd._bases.quadrature import trapezoid_weights as _trapezoid_weights
 from bayesfd._data.curves import Curves as _Curves
+from bayesfd._splines.quadrature import trapezoid_weights as _trapezoid_weights
+from bayesfd._support import limits as _limits
+from bayesfd._support.errors import one_of as _one_of
+from bayesfd._support.errors import whole_number as _whole_number
 
 __all__ = ["fgam", "fgsca", "gfera", "single_index"]
 

@@ -14,7 +14,7 @@ from common import HERE, arguments, grid, run, short_run, show
 from scipy import special, stats
 
 import bayesfd as bfd
-from bayesfd._data.reduced_rank import Moments
+from bayesfd._fpca.reduced_rank import Moments
 from bayesfd._inference import whitening
 from bayesfd._methods.model import Model
 

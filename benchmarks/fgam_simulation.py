@@ -8,7 +8,7 @@ import numpy as np
 from common import HERE, arguments, grid, run, short_run, show
 
 import bayesfd as bfd
-from bayesfd._bases.basis import Basis
+from bayesfd._splines.basis import Basis
 
 TRAIN = 67
 

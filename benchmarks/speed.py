@@ -103,7 +103,7 @@ def beside_brms(task, folder):
     model = task.model()
     checked = model.fit(random_seed=1)._posterior.convergence
     start = time.process_time()
-    with bfd._base.parallel.one_blas_thread():
+    with bfd._support.parallel.one_blas_thread():
         model._description.infer(Settings(seed=1))
     cpu, theirs = time.process_time() - start, task.peer("brms")
     rate, their_rate = checked["ess_bulk"].min() / cpu, theirs["ess"] / theirs["cpu"]

@@ -3,7 +3,7 @@ import pytest
 from helpers import GRID, quick, wide
 
 import bayesfd as bfd
-from bayesfd._base.compat import arviz
+from bayesfd._support.compat import arviz
 
 FRAME = wide(150)
 

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 import bayesfd as bfd
 from bayesfd._cli.spec import parse_specification
+from bayesfd._formula.parser import parse_formula
 from bayesfd._methods.fgsca.paths import PathModel
-from bayesfd._terms.formula import parse_formula
-from bayesfd._terms.priors import parse_prior
+from bayesfd._priors.distributions import parse_prior
 
 WORDS = [
     "y",

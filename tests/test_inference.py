@@ -19,9 +19,9 @@ from helpers import (
 from scipy import optimize, special, stats
 
 import bayesfd as bfd
+from bayesfd._families.family import FAMILIES
 from bayesfd._inference.search import find_mode
 from bayesfd._inference.whitening import Whitened
-from bayesfd._terms.families import FAMILIES
 
 CASES = [(name, link) for name, family in FAMILIES.items() for link in family.links]
 FLAT = {"Intercept": "Normal(0, 1e4)", "linear": "Normal(0, 1e4)"}

@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayesfd as bfd
-from bayesfd._base.compat import arviz
 from bayesfd._posterior import loo
+from bayesfd._support.compat import arviz
 
 
 def refitted(formula, frame, rows):

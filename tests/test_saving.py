@@ -13,9 +13,9 @@ from fixtures.make_fixtures import FOLDER, models, results, table
 from helpers import quick, wide
 
 import bayesfd as bfd
-from bayesfd._base import storage
-from bayesfd._base.compat import arviz
 from bayesfd._posterior import netcdf
+from bayesfd._support import storage
+from bayesfd._support.compat import arviz
 
 SAVED = sorted((Path(__file__).parent / "fixtures").glob("format_*/*.nc"))
 

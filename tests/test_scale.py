@@ -12,8 +12,8 @@ from distributed import Client, LocalCluster
 from helpers import GRID, curve_values, quick, wide
 
 import bayesfd as bfd
-from bayesfd._base import arrays
 from bayesfd._data import curves
+from bayesfd._support import arrays
 
 FORMULA = "y ~ af(x, k=5, transform='ecdf') + lf(x, k=6)"
 

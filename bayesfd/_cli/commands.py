@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayesfd._base.errors import DataError, FormulaError
 from bayesfd._cli import sources
 from bayesfd._cli.spec import READ_OPTIONS, read_specification
 from bayesfd._data.columns import as_labels
@@ -17,6 +16,7 @@ from bayesfd._data.table import Table
 from bayesfd._fit import Fit
 from bayesfd._report.spreadsheet import csv_text, write_csv
 from bayesfd._report.text import formatted, how_fitted
+from bayesfd._support.errors import DataError, FormulaError
 from bayesfd._workflows.compare import compare as compare_fits
 from bayesfd._workflows.load import load
 

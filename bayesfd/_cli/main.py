@@ -6,8 +6,8 @@ import sys
 import warnings
 from typing import Any, NoReturn
 
-from bayesfd._base.errors import DataError, DataWarning, FitWarning, FormulaError
-from bayesfd._base.version import __version__
+from bayesfd._support.errors import DataError, DataWarning, FitWarning, FormulaError
+from bayesfd._support.version import __version__
 
 
 class _Parser(argparse.ArgumentParser):

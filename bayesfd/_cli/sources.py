@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from bayesfd import datasets, simulate
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import DataError, FormulaError, one_of, warn
 from bayesfd._cli.spec import READ_OPTIONS
 from bayesfd._data.columns import as_labels
 from bayesfd._data.curves import Curves
 from bayesfd._data.names import find_name, label
 from bayesfd._data.reading.read_table import read_table
 from bayesfd._data.table import Table
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import DataError, FormulaError, one_of, warn
 
 
 def locate(name: str, folder: Path) -> Path:

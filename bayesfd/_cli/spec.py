@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bayesfd._base.errors import FormulaError, one_of, suggestion
-from bayesfd._base.files import PathLike, decode, existing
 from bayesfd._methods.model import Model
+from bayesfd._support.errors import FormulaError, one_of, suggestion
+from bayesfd._support.files import PathLike, decode, existing
 from bayesfd._workflows.load import METHODS
 
 READ_OPTIONS = {

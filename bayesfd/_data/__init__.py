@@ -1,1 +1,1 @@
-"""Curves and tables as users give them, and what is learnt from the curves alone."""
+"""The user's data: tables, curves and files."""

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import DataError, listed, warn
 from bayesfd._data.names import label
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import DataError, listed, warn
 
 _CLOCK = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap])?\.?m?\.?", re.IGNORECASE)
 _SLASHED = re.compile(r"(\d{1,2})([/.\-])(\d{1,2})\2(\d{4}|\d\d)\b(.*)")

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfd._base.errors import DataError, listed
 from bayesfd._data.columns import as_series
 from bayesfd._data.curves import Curves
 from bayesfd._data.names import find_name
+from bayesfd._support.errors import DataError, listed
 
 _TIME_NAMES = ("t", "time", "wavelength", "wavenumber", "position", "grid", "nm")
 

@@ -10,12 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfd._base import limits
-from bayesfd._base.arrays import Array, blocks
-from bayesfd._base.errors import DataError, FormulaError, listed, whole_number
-from bayesfd._bases.basis import Basis
-from bayesfd._bases.quadrature import trapezoid_weights
-from bayesfd._bases.smoother import Smoother
 from bayesfd._data.columns import as_times
 from bayesfd._data.frames import (
     as_frame,
@@ -26,6 +20,12 @@ from bayesfd._data.frames import (
     row_hints,
     stem_columns,
 )
+from bayesfd._splines.basis import Basis
+from bayesfd._splines.quadrature import trapezoid_weights
+from bayesfd._splines.smoother import Smoother
+from bayesfd._support import limits
+from bayesfd._support.arrays import Array, blocks
+from bayesfd._support.errors import DataError, FormulaError, listed, whole_number
 
 _DASK_BATCH_VALUES = 16_000_000
 

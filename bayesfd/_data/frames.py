@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import DataError, listed, suggestion, warn
 from bayesfd._data.columns import as_labels, as_numbers, as_times, is_missing
 from bayesfd._data.names import find_name, folded, label_order, numbered_columns, offered_names
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import DataError, listed, suggestion, warn
 
 
 def as_frame(df: Any) -> pd.DataFrame:

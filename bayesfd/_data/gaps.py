@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import DataError
 from bayesfd._data.curves import Curves
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import DataError
 
 _DOMAIN_SLACK = 0.1
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesfd._base.errors import DataError, listed
+from bayesfd._support.errors import DataError, listed
 
 _NUMBER = r"\d\d?:\d\d|-?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?"
 _UNIT = r"(?: ?(?:nm|cm-1|ms|hz|s|%))?"

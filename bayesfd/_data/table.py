@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import DataError, listed, one_of, suggestion, warn
-from bayesfd._base.storage import stored
 from bayesfd._data.columns import as_labels, as_numbers, is_missing, mixed_units_note
 from bayesfd._data.containers import split
 from bayesfd._data.curves import Curves, in_blocks
 from bayesfd._data.names import find_name, numbered_columns, offered_names
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import DataError, listed, one_of, suggestion, warn
+from bayesfd._support.storage import stored
 
 _FAR = 6.0
 # New data often pass the training range by a little. This share of it is no longer chance.

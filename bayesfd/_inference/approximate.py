@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesfd._base.arrays import Array, mirrored_noise
 from bayesfd._inference.factor import Factor
 from bayesfd._inference.laplace import Conditional, Mode
 from bayesfd._inference.problem import Draws, Problem
@@ -19,6 +18,7 @@ from bayesfd._inference.scales import (
     normalised,
     resampled,
 )
+from bayesfd._support.arrays import Array, mirrored_noise
 
 _REFITS, _FEWEST_REFITS = 64, 48
 _REFIT_COST = 4e9  # multiplications for one curvature at each refit

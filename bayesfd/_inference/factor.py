@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from bayesfd._base.arrays import Array
+from bayesfd._support.arrays import Array
 
 
 @dataclass(frozen=True)

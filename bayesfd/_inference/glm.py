@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bayesfd._base.arrays import Array, blocks
+from bayesfd._families.response import Response
 from bayesfd._inference import integrated
 from bayesfd._inference.factor import Curvature, Factor
 from bayesfd._inference.problem import Likelihood
+from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._support.arrays import Array, blocks
 from bayesfd._terms.design import Design, Inputs
-from bayesfd._terms.gaussian_prior import GaussianPrior
-from bayesfd._terms.response import Response
 
 
 class Glm(Likelihood):

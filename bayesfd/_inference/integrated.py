@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from bayesfd._base.arrays import Array, blocks
 from bayesfd._inference.factor import Factor
-from bayesfd._terms.gaussian_prior import GaussianPrior
+from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._support.arrays import Array, blocks
 
 _NODES = np.linspace(-7, 7, 43)
 

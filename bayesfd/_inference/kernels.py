@@ -15,8 +15,8 @@ import numba
 import numpy as np
 from numba.extending import get_cython_function_address
 
-from bayesfd._base.arrays import Array
 from bayesfd._inference.ridges import LOWEST, POINTS, STEP
+from bayesfd._support.arrays import Array
 
 _OPTIONS = {
     "cache": True,

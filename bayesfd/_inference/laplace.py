@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesfd._base.arrays import Array
 from bayesfd._inference.factor import Curvature, Factor
 from bayesfd._inference.problem import Problem
+from bayesfd._support.arrays import Array
 
 _STEP = 1e-4  # of finite differences in the log scales
 

@@ -12,16 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from bayesfd._base import compat
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import DataError
-from bayesfd._base.parallel import child_seeds
 from bayesfd._inference.laplace import Mode
 from bayesfd._inference.problem import Draws
 from bayesfd._inference.proposal import Mixture
 from bayesfd._inference.scales import integrate_scales
 from bayesfd._inference.whitening import Whitened
 from bayesfd._inference.working import WorkingModel
+from bayesfd._support import compat
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import DataError
+from bayesfd._support.parallel import child_seeds
 
 # nutpie's names for what ArviZ calls these.
 _STATS = {

@@ -9,10 +9,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from bayesfd._base.arrays import Array
-from bayesfd._base.storage import stored
 from bayesfd._inference.factor import Curvature, Factor
-from bayesfd._terms.gaussian_prior import GaussianPrior
+from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._support.arrays import Array
+from bayesfd._support.storage import stored
 
 
 class Likelihood:

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from bayesfd._base.arrays import Array
+from bayesfd._support.arrays import Array
 
 # A log scale's posterior has a long tail towards zero, which a proposal must cover.
 _FREEDOM = 5.0

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from bayesfd._base import compat
-from bayesfd._base.arrays import Array
+from bayesfd._families.response import Response
 from bayesfd._inference.glm import Glm
-from bayesfd._terms.gaussian_prior import GaussianPrior
-from bayesfd._terms.response import Response
+from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._support import compat
+from bayesfd._support.arrays import Array
 
 
 def libraries() -> tuple[Any, Any]:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesfd._base.arrays import Array, blocks
 from bayesfd._inference.factor import Curvature, Factor
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Conditional, Mode, conditional_mode
 from bayesfd._inference.problem import Problem
 from bayesfd._inference.working import WorkingModel
+from bayesfd._support.arrays import Array, blocks
 
 _TOLERANCE = 0.02  # twice what one more step would gain
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesfd._base.arrays import Array
 from bayesfd._inference.laplace import Mode
+from bayesfd._support.arrays import Array
 
 # The log cutoffs at which a bend is tabulated. Between and beyond them it is straight.
 LOWEST, STEP, POINTS = -8.0, 0.05, 341

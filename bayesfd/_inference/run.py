@@ -1,11 +1,11 @@
 """From a mode to draws."""
 
-from bayesfd._base import limits
 from bayesfd._inference import nuts
 from bayesfd._inference.approximate import approximate
 from bayesfd._inference.laplace import Mode
 from bayesfd._inference.nuts import Settings
 from bayesfd._inference.problem import Draws
+from bayesfd._support import limits
 
 
 def check_room(settings: Settings, size: int) -> None:

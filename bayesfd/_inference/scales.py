@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesfd._base.arrays import Array
 from bayesfd._inference.laplace import Mode, marginal
 from bayesfd._inference.proposal import Mixture, StudentT, evenly_spread
 from bayesfd._inference.working import WorkingModel
+from bayesfd._support.arrays import Array
 
 _ROUND = 128
 _MOST_ROUNDS = 12

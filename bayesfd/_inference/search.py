@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import DataError
 from bayesfd._inference.laplace import Conditional, Mode, best_scales, conditional_mode, marginal
 from bayesfd._inference.problem import Problem
 from bayesfd._inference.working import WorkingModel
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import DataError
 
 _RIVAL_MARGIN = 2.0
 # A mode of the scales that is lighter than the heaviest by more than this, in logs, is dropped.

@@ -15,13 +15,13 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesfd._base.arrays import Array, consecutive
 from bayesfd._inference.factor import Factor
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Mode
 from bayesfd._inference.ridges import Ridges
 from bayesfd._inference.working import WorkingModel
-from bayesfd._terms.gaussian_prior import GaussianPrior
+from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._support.arrays import Array, consecutive
 
 _NOTHING = np.zeros(0)
 

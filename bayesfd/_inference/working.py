@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesfd._base.arrays import Array, blocks
 from bayesfd._inference.factor import Factor
 from bayesfd._inference.laplace import Conditional
 from bayesfd._inference.problem import Problem
+from bayesfd._support.arrays import Array, blocks
 
 
 class WorkingModel:

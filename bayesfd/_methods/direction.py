@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesfd._base.arrays import Array
 from bayesfd._inference.factor import Curvature
 from bayesfd._inference.problem import Likelihood
 from bayesfd._inference.pymc_model import libraries
+from bayesfd._support.arrays import Array
 
 _LOOSE = 0.2  # the sd of log |v|
 _VAGUE_ANGLE = 0.4

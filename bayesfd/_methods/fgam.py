@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from typing import Any
 
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import FormulaError
-from bayesfd._base.parallel import one_blas_thread
-from bayesfd._base.storage import stored
 from bayesfd._data.table import Table, as_table
+from bayesfd._families.response import Response
+from bayesfd._formula.options import Sizes
+from bayesfd._formula.parser import parse_formula
 from bayesfd._inference.problem import Draws
 from bayesfd._methods.growth import grown
 from bayesfd._methods.model import Model
 from bayesfd._methods.regression import Regression, design_prior, only_response, read_formula_rows
+from bayesfd._priors.distributions import PriorChoices
+from bayesfd._results import Function
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import FormulaError
+from bayesfd._support.parallel import one_blas_thread
+from bayesfd._support.storage import stored
 from bayesfd._terms.design import Design
-from bayesfd._terms.formula import parse_formula
-from bayesfd._terms.options import Sizes
-from bayesfd._terms.priors import PriorChoices
-from bayesfd._terms.response import Response
-from bayesfd._terms.results import Function
 from bayesfd._terms.smooths import CurveTerm, Surface
 
 

@@ -12,17 +12,17 @@ from typing import TypeVar
 
 import numpy as np
 
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import DataError
 from bayesfd._data.table import Table
+from bayesfd._formula.options import Sizes
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Mode, conditional_mode
 from bayesfd._inference.problem import Problem
 from bayesfd._posterior.description import Description
 from bayesfd._posterior.evidence import Scores
-from bayesfd._terms.options import Sizes
+from bayesfd._results import Finding
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import DataError
 from bayesfd._terms.refinement import COMPONENTS, LEVEL, Refinement
-from bayesfd._terms.results import Finding
 
 _D = TypeVar("_D", bound=Description)
 _ROWS = 2000

@@ -10,18 +10,18 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from bayesfd._base import limits
-from bayesfd._base.errors import DataError, FormulaError, one_of, probability, whole_number
-from bayesfd._base.parallel import one_blas_thread, resolve_seed
-from bayesfd._base.version import __version__
 from bayesfd._data.table import Table
 from bayesfd._fit import Fit
 from bayesfd._inference.nuts import Settings
 from bayesfd._inference.pymc_model import libraries
 from bayesfd._posterior.description import Description
 from bayesfd._posterior.posterior import Posterior
+from bayesfd._priors.distributions import Prior
 from bayesfd._report import html, text
-from bayesfd._terms.priors import Prior
+from bayesfd._support import limits
+from bayesfd._support.errors import DataError, FormulaError, one_of, probability, whole_number
+from bayesfd._support.parallel import one_blas_thread, resolve_seed
+from bayesfd._support.version import __version__
 
 _LABEL_COLUMNS = 50
 

@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfd._base import limits
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import FormulaError
 from bayesfd._data.table import Table
+from bayesfd._families.response import Response
+from bayesfd._formula.parser import Formula
 from bayesfd._inference import pymc_model
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Mode
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._posterior.description import Description, Forecast, NullModel
 from bayesfd._posterior.predict import respond
+from bayesfd._priors.gaussian import GaussianPrior, PriorContext
+from bayesfd._results import Finding, Function, Quantity
+from bayesfd._support import limits
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import FormulaError
 from bayesfd._terms.design import Design, Inputs
-from bayesfd._terms.formula import Formula
-from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
 from bayesfd._terms.refinement import Refinement
-from bayesfd._terms.response import Response
-from bayesfd._terms.results import Finding, Function, Quantity
 
 
 def read_formula_rows(

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.stats import rankdata
 
-from bayesfd._base.errors import FormulaError
 from bayesfd._plots.functions import label_axes
 from bayesfd._posterior.loo import held_out_checks
 from bayesfd._posterior.posterior import Posterior
+from bayesfd._support.errors import FormulaError
 
 _REPLICATES = 60
 _ROWS = 5000

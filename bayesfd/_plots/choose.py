@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesfd._base.errors import FormulaError, one_of
 from bayesfd._data.table import Table
 from bayesfd._plots import checks, functions
 from bayesfd._plots.diagram import path_diagram
 from bayesfd._posterior.bands import band
 from bayesfd._posterior.posterior import Posterior
+from bayesfd._support.errors import FormulaError, one_of
 
 CHECKS = {"ppc": checks.predictive, "loo_pit": checks.loo_pit, "roc": checks.roc}
 FUNCTION_KINDS = ("band", "pointwise", "simultaneous", "surface", "z", "slices", "curvature")

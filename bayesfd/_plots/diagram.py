@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfd._plots.functions import literal
-from bayesfd._terms.results import Diagram
+from bayesfd._results import Diagram
 
 
 def _positions(diagram: Diagram) -> dict[str, tuple[float, float]]:

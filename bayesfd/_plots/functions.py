@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
-from bayesfd._base.arrays import Array
 from bayesfd._posterior.bands import band
 from bayesfd._posterior.posterior import Posterior
-from bayesfd._terms.results import Function
+from bayesfd._results import Function
+from bayesfd._support.arrays import Array
 
 
 def literal(text: Any) -> str:

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfd._base import compat, limits
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import DataError, FormulaError, one_of, probability, whole_number
 from bayesfd._data.columns import as_times
 from bayesfd._posterior.posterior import Posterior
-from bayesfd._terms.results import Function
+from bayesfd._results import Function
+from bayesfd._support import compat, limits
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import DataError, FormulaError, one_of, probability, whole_number
 
 
 def interval(values: Array, prob: float, kind: str = "eti") -> tuple[Array, Array]:

@@ -11,19 +11,19 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import FormulaError
 from bayesfd._data.table import RowRecord, Table
+from bayesfd._families.response import Response
 from bayesfd._inference.laplace import Mode
 from bayesfd._inference.nuts import Settings
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._inference.run import infer
 from bayesfd._inference.search import find_mode
-from bayesfd._terms.gaussian_prior import GaussianPrior
-from bayesfd._terms.priors import Prior
+from bayesfd._priors.distributions import Prior
+from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._results import Diagram, Finding, Function, Quantity
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import FormulaError
 from bayesfd._terms.refinement import Refinement
-from bayesfd._terms.response import Response
-from bayesfd._terms.results import Diagram, Finding, Function, Quantity
 
 Smoothing = dict[tuple[str, str], float]
 

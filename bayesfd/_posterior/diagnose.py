@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesfd._posterior.posterior import Posterior
-from bayesfd._terms.results import Finding
+from bayesfd._results import Finding
 
 _R_HAT = 1.01
 _ESS = 400

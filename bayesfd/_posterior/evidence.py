@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import FormulaError, one_of, suggestion
 from bayesfd._data.names import find_name
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Conditional
 from bayesfd._inference.search import find_mode
 from bayesfd._posterior.description import Description, NullModel
-from bayesfd._terms.gaussian_prior import GaussianPrior
+from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import FormulaError, one_of, suggestion
 
 _SIMULATIONS = 10_000
 # The term's variance, relative to what the data can just resolve in its best direction.

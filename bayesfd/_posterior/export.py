@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesfd._base.arrays import Array
 from bayesfd._inference.pymc_model import plain_name
 from bayesfd._posterior.loo import log_likelihood
 from bayesfd._posterior.posterior import Posterior
-from bayesfd._terms.results import Quantity
+from bayesfd._results import Quantity
+from bayesfd._support.arrays import Array
 
 # Beyond this many draws × rows, the two groups of that size are left out.
 _POINTWISE_VALUES = 25_000_000

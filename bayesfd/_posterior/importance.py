@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesfd._base import compat
-from bayesfd._base.arrays import Array
 from bayesfd._inference import nuts
 from bayesfd._inference.laplace import Mode
 from bayesfd._inference.problem import Draws
 from bayesfd._inference.scales import integrate_scales
 from bayesfd._inference.whitening import Whitened
+from bayesfd._support import compat
+from bayesfd._support.arrays import Array
 
 
 @dataclass(frozen=True)

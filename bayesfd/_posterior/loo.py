@@ -9,16 +9,16 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp, softmax
 
-from bayesfd._base import compat
-from bayesfd._base.arrays import Array, blocks
-from bayesfd._base.errors import FitWarning, FormulaError, warn
-from bayesfd._base.parallel import child_seeds, run_all
 from bayesfd._inference.nuts import Settings
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._inference.run import infer
 from bayesfd._inference.search import find_mode
 from bayesfd._posterior.importance import Weighted, corrected
 from bayesfd._posterior.posterior import Posterior
+from bayesfd._support import compat
+from bayesfd._support.arrays import Array, blocks
+from bayesfd._support.errors import FitWarning, FormulaError, warn
+from bayesfd._support.parallel import child_seeds, run_all
 
 _FEWEST_DRAWS = 100
 _REFIT_DRAWS = 1000

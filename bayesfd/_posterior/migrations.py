@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from bayesfd._base.arrays import Array
+from bayesfd._support.arrays import Array
 
 _DESCRIPTIONS = (
     "fgam gfera gfera_several gfera_functional single_index fgsca_composite fgsca_latent".split()

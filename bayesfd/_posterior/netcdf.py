@@ -7,13 +7,13 @@ import json
 import numpy as np
 import xarray as xr
 
-from bayesfd._base import storage
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import DataError
-from bayesfd._base.files import PathLike, existing, replacing
 from bayesfd._posterior.export import groups
 from bayesfd._posterior.migrations import MIGRATIONS
 from bayesfd._posterior.posterior import Posterior
+from bayesfd._support import storage
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import DataError
+from bayesfd._support.files import PathLike, existing, replacing
 
 FORMAT_VERSION = 2
 _GROUP = "bayesfd"

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfd._base import compat
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import FormulaError, suggestion
-from bayesfd._base.storage import stored
 from bayesfd._data.names import find_name
 from bayesfd._inference.problem import Draws
 from bayesfd._posterior.description import Description
-from bayesfd._terms.results import Function, Quantity
+from bayesfd._results import Function, Quantity
+from bayesfd._support import compat
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import FormulaError, suggestion
+from bayesfd._support.storage import stored
 
 _DETAILS_CHECKED = 200
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bayesfd._base.arrays import Array, blocks
-from bayesfd._base.errors import FitWarning, one_of, warn
+from bayesfd._families.response import Response
 from bayesfd._posterior.bands import interval
 from bayesfd._posterior.description import Forecast
 from bayesfd._posterior.posterior import Posterior
-from bayesfd._terms.response import Response
+from bayesfd._support.arrays import Array, blocks
+from bayesfd._support.errors import FitWarning, one_of, warn
 
 
 def respond(

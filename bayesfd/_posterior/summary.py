@@ -6,7 +6,7 @@ import pandas as pd
 from bayesfd._posterior.bands import interval
 from bayesfd._posterior.evidence import Evidence
 from bayesfd._posterior.posterior import Posterior
-from bayesfd._terms.results import Finding
+from bayesfd._results import Finding
 
 
 def summary_table(

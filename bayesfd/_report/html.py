@@ -10,14 +10,14 @@ from typing import Any
 
 import pandas as pd
 
-from bayesfd._base.errors import listed
 from bayesfd._posterior.bands import band, regions
 from bayesfd._posterior.description import Description
 from bayesfd._posterior.diagnose import Diagnosis
 from bayesfd._posterior.evidence import Evidence
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._report.text import formatted, how_fitted, model_lines, prior_lines
-from bayesfd._terms.results import Finding
+from bayesfd._results import Finding
+from bayesfd._support.errors import listed
 
 
 @cache

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayesfd._base.files import PathLike, replacing
+from bayesfd._support.files import PathLike, replacing
 
 
 def _inert(cell: Any) -> Any:

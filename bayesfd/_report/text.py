@@ -4,7 +4,7 @@ import pandas as pd
 
 from bayesfd._posterior.description import Description
 from bayesfd._posterior.posterior import Posterior
-from bayesfd._terms.results import Finding
+from bayesfd._results import Finding
 
 
 def model_lines(description: Description) -> list[tuple[str, str]]:

@@ -1,1 +1,1 @@
-"""Plain descriptions of a model: formula, terms, families and priors."""
+"""The terms of a formula, one a file."""

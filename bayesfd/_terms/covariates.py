@@ -9,16 +9,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayesfd._base import limits
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import DataError, listed
-from bayesfd._base.storage import stored
+from bayesfd._data.categories import learn_levels, level_codes
 from bayesfd._data.columns import as_numbers, is_numeric
 from bayesfd._data.table import Table
-from bayesfd._terms.categories import learn_levels, level_codes
-from bayesfd._terms.formula import TRANSFORMS, Variable
-from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
-from bayesfd._terms.results import Quantity
+from bayesfd._formula.parser import TRANSFORMS, Variable
+from bayesfd._priors.gaussian import GaussianPrior, PriorContext
+from bayesfd._results import Quantity
+from bayesfd._support import limits
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import DataError, listed
+from bayesfd._support.storage import stored
 from bayesfd._terms.term import Term
 
 # A column is a product of factors: (variable, None) for its value, (variable, i) for a level.

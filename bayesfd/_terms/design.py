@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from bayesfd._base import limits
-from bayesfd._base.arrays import Array, consecutive
-from bayesfd._base.errors import FormulaError
-from bayesfd._base.storage import stored
 from bayesfd._data.table import Table
+from bayesfd._formula.options import Sizes
+from bayesfd._formula.parser import Call, Formula, Variable
+from bayesfd._priors.gaussian import GaussianPrior, PriorContext
+from bayesfd._results import Finding, Function, Quantity
+from bayesfd._support import limits
+from bayesfd._support.arrays import Array, consecutive
+from bayesfd._support.errors import FormulaError
+from bayesfd._support.storage import stored
 from bayesfd._terms.covariates import Covariates, read_variable
-from bayesfd._terms.formula import Call, Formula, Variable
-from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
 from bayesfd._terms.groups import Grouping, group_effects
-from bayesfd._terms.options import Sizes
 from bayesfd._terms.refinement import LEVEL, Refinement
-from bayesfd._terms.results import Finding, Function, Quantity
 from bayesfd._terms.scores import ScoreTerm
 from bayesfd._terms.smooths import LinearFunctional, ScalarSmooth, Surface
 from bayesfd._terms.term import Term

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesfd._base.arrays import Array, mirrored_noise
-from bayesfd._base.errors import DataError
-from bayesfd._base.storage import stored
+from bayesfd._data.categories import learn_levels
 from bayesfd._data.columns import as_labels, is_missing
 from bayesfd._data.table import Table
-from bayesfd._terms.categories import learn_levels
-from bayesfd._terms.gaussian_prior import GaussianPrior, Penalty, PriorContext
+from bayesfd._priors.gaussian import GaussianPrior, Penalty, PriorContext
+from bayesfd._support.arrays import Array, mirrored_noise
+from bayesfd._support.errors import DataError
+from bayesfd._support.storage import stored
 
 
 @stored("grouping")

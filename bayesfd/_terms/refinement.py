@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from bayesfd._base.arrays import Array
 from bayesfd._data.table import Table
+from bayesfd._support.arrays import Array
 
 # Axes that are not those of a basis.
 COMPONENTS, LEVEL = "components", "level"

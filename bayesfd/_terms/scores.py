@@ -8,18 +8,18 @@ from functools import partial
 
 import numpy as np
 
-from bayesfd._base.arrays import Array, consecutive
-from bayesfd._base.errors import FormulaError
-from bayesfd._base.storage import stored
-from bayesfd._data.components import Components
 from bayesfd._data.curves import representative, survey, working_grid
 from bayesfd._data.gaps import check_domain
 from bayesfd._data.table import Table
-from bayesfd._data.visibility import Visibility
-from bayesfd._terms.formula import Call
-from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
+from bayesfd._formula.parser import Call
+from bayesfd._fpca.components import Components
+from bayesfd._preparation.visibility import Visibility
+from bayesfd._priors.gaussian import GaussianPrior, PriorContext
+from bayesfd._results import Axis, Function, Quantity
+from bayesfd._support.arrays import Array, consecutive
+from bayesfd._support.errors import FormulaError
+from bayesfd._support.storage import stored
 from bayesfd._terms.refinement import COMPONENTS, Refinement
-from bayesfd._terms.results import Axis, Function, Quantity
 from bayesfd._terms.smooths import ScalarSmooth
 from bayesfd._terms.term import Term
 

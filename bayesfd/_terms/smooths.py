@@ -8,24 +8,24 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayesfd._base import limits
-from bayesfd._base.arrays import Array, blocks
-from bayesfd._base.errors import DataError, FormulaError, listed, one_of
-from bayesfd._base.storage import stored
-from bayesfd._bases.basis import Basis
-from bayesfd._bases.quadrature import trapezoid_weights
-from bayesfd._data.cdf import PointwiseCdf
-from bayesfd._data.prepare import Preparation
 from bayesfd._data.table import RANGE_SLACK, Table
-from bayesfd._data.visibility import Visibility
-from bayesfd._terms.confounding import mimicking_directions
-from bayesfd._terms.formula import Call
-from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext, Scale
-from bayesfd._terms.identification import explain
-from bayesfd._terms.options import BASIS_OPTIONS, CURVE_OPTIONS, Options, positive
-from bayesfd._terms.random_walk import Margin, RandomWalk
+from bayesfd._formula.options import BASIS_OPTIONS, CURVE_OPTIONS, Options, positive
+from bayesfd._formula.parser import Call
+from bayesfd._preparation.cdf import PointwiseCdf
+from bayesfd._preparation.identification import explain
+from bayesfd._preparation.prepare import Preparation
+from bayesfd._preparation.visibility import Visibility
+from bayesfd._priors.confounding import mimicking_directions
+from bayesfd._priors.gaussian import GaussianPrior, PriorContext, Scale
+from bayesfd._priors.random_walk import Margin, RandomWalk
+from bayesfd._results import Axis, Finding, Function
+from bayesfd._splines.basis import Basis
+from bayesfd._splines.quadrature import trapezoid_weights
+from bayesfd._support import limits
+from bayesfd._support.arrays import Array, blocks
+from bayesfd._support.errors import DataError, FormulaError, listed, one_of
+from bayesfd._support.storage import stored
 from bayesfd._terms.refinement import Refinement
-from bayesfd._terms.results import Axis, Finding, Function
 from bayesfd._terms.term import Term
 
 _EXAMPLES = 10

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesfd._base.arrays import Array
 from bayesfd._data.table import Table
-from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
+from bayesfd._priors.gaussian import GaussianPrior, PriorContext
+from bayesfd._results import Finding, Function, Quantity
+from bayesfd._support.arrays import Array
 from bayesfd._terms.refinement import Refinement
-from bayesfd._terms.results import Finding, Function, Quantity
 
 
 class Term:

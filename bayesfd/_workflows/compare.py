@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfd._base import compat
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import DataError, FitWarning, FormulaError, warn
 from bayesfd._fit import Fit
+from bayesfd._support import compat
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import DataError, FitWarning, FormulaError, warn
 
 
 def compare(

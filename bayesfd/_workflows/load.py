@@ -1,6 +1,5 @@
 """Opening a saved fit."""
 
-from bayesfd._base.files import PathLike
 from bayesfd._fit import Fit
 from bayesfd._methods.fgam import FGAM
 from bayesfd._methods.fgsca.model import FGSCA
@@ -8,6 +7,7 @@ from bayesfd._methods.gfera.model import GFERA
 from bayesfd._methods.model import Model
 from bayesfd._methods.single_index.model import SingleIndex
 from bayesfd._posterior import netcdf
+from bayesfd._support.files import PathLike
 
 # Importing a method is also what lets its parts be rebuilt from a file.
 METHODS: dict[str, type[Model]] = {

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
-from bayesfd._base.errors import FitWarning, listed, warn
-from bayesfd._base.parallel import attempt_all, child_seeds, resolve_seed
 from bayesfd._fit import Fit
+from bayesfd._support.errors import FitWarning, listed, warn
+from bayesfd._support.parallel import attempt_all, child_seeds, resolve_seed
 
 
 def _fit_one(

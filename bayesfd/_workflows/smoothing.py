@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfd._base import limits
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import FitWarning, FormulaError, one_of, warn, whole_number
-from bayesfd._base.parallel import one_blas_thread, resolve_seed, run_all
 from bayesfd._fit import Fit
+from bayesfd._formula.options import positive
 from bayesfd._inference.nuts import Settings
 from bayesfd._methods.model import Model
 from bayesfd._posterior import loo
 from bayesfd._posterior.description import Description, Smoothing
 from bayesfd._posterior.posterior import Posterior
-from bayesfd._terms.options import positive
+from bayesfd._support import limits
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import FitWarning, FormulaError, one_of, warn, whole_number
+from bayesfd._support.parallel import one_blas_thread, resolve_seed, run_all
 
 _REFITS = 10
 

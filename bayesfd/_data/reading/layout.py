@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesfd._base.errors import DataError, listed, warn
+from bayesfd._support.errors import DataError, listed, warn
 
 # (line number, cells)
 Row = tuple[int, list[Any]]

@@ -9,10 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from bayesfd._base.errors import DataError, listed, suggestion, warn
-from bayesfd._base.files import PathLike, decode, existing
 from bayesfd._data.reading.layout import Row, find_grid, split_text
 from bayesfd._data.reading.values import typed_columns
+from bayesfd._support.errors import DataError, listed, suggestion, warn
+from bayesfd._support.files import PathLike, decode, existing
 
 
 def read_table(

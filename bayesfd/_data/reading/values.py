@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfd._base.errors import DataError, warn
 from bayesfd._data.reading.layout import MISSING, MISSING_NUMBER, Grid
+from bayesfd._support.errors import DataError, warn
 
 _BOOLEANS = {"true": True, "false": False}
 # The true minus sign, and full-width digits and signs.

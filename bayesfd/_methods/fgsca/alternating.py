@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesfd._base.arrays import Array, blocks, consecutive
 from bayesfd._methods.fgsca.paths import PathModel
+from bayesfd._support.arrays import Array, blocks, consecutive
 
 _TOLERANCE = 1e-7
 _SWEEPS = 2000

@@ -11,13 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesfd._base.arrays import Array, blocks, consecutive, signs
-from bayesfd._base.errors import DataError, FormulaError, listed
-from bayesfd._base.parallel import child_seeds, run_all
-from bayesfd._base.storage import stored
-from bayesfd._bases.smoother import Smoother
-from bayesfd._data.prepare import Preparation
 from bayesfd._data.table import Table
+from bayesfd._formula.options import Options
 from bayesfd._inference.nuts import Settings
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._inference.pymc_model import libraries, plain_name
@@ -26,9 +21,14 @@ from bayesfd._methods.fgsca.alternating import Criterion, held_out_errors, leadi
 from bayesfd._methods.fgsca.shared import IndicatorSet, PathDescription, Solution
 from bayesfd._posterior.description import Description, Smoothing
 from bayesfd._posterior.diagnose import too_sparse
-from bayesfd._terms.gaussian_prior import GaussianPrior
-from bayesfd._terms.options import Options
-from bayesfd._terms.results import Finding
+from bayesfd._preparation.prepare import Preparation
+from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._results import Finding
+from bayesfd._splines.smoother import Smoother
+from bayesfd._support.arrays import Array, blocks, consecutive, signs
+from bayesfd._support.errors import DataError, FormulaError, listed
+from bayesfd._support.parallel import child_seeds, run_all
+from bayesfd._support.storage import stored
 
 _AXES = ("weight", "loading")
 _RANDOM_STARTS = 10

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from bayesfd._base.arrays import Array, blocks
-from bayesfd._data.reduced_rank import Moments
+from bayesfd._fpca.reduced_rank import Moments
 from bayesfd._inference.factor import Curvature
 from bayesfd._inference.problem import Likelihood
+from bayesfd._support.arrays import Array, blocks
 
 # The noise of a component's only column, which cannot be learnt: next to none.
 LONE_NOISE = 0.01

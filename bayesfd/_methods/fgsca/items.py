@@ -6,19 +6,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import FormulaError
-from bayesfd._base.storage import stored
-from bayesfd._bases.basis import Basis
 from bayesfd._data.curves import in_blocks, points_of, representative, survey
 from bayesfd._data.gaps import check_domain
-from bayesfd._data.reduced_rank import Moments, ReducedRank
 from bayesfd._data.table import Table
+from bayesfd._formula.options import Options
+from bayesfd._fpca.reduced_rank import Moments, ReducedRank
 from bayesfd._methods.fgsca.shared import IndicatorSet
-from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
-from bayesfd._terms.options import Options
-from bayesfd._terms.priors import PriorChoices
-from bayesfd._terms.random_walk import Margin, RandomWalk
+from bayesfd._priors.distributions import PriorChoices
+from bayesfd._priors.gaussian import GaussianPrior, PriorContext
+from bayesfd._priors.random_walk import Margin, RandomWalk
+from bayesfd._splines.basis import Basis
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import FormulaError
+from bayesfd._support.storage import stored
 
 
 @stored("item")

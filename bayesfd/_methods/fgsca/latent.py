@@ -9,10 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesfd._base.arrays import Array, consecutive, mirrored_noise, signs
-from bayesfd._base.errors import FormulaError
-from bayesfd._base.storage import stored
 from bayesfd._data.table import Table
+from bayesfd._formula.options import Options
 from bayesfd._inference import pymc_model
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._methods.fgsca.factor_likelihood import (
@@ -30,11 +28,13 @@ from bayesfd._methods.fgsca.items import (
     new_moments,
 )
 from bayesfd._methods.fgsca.shared import PathDescription, Solution
-from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext, Scale
-from bayesfd._terms.options import Options
-from bayesfd._terms.priors import Prior, PriorChoices
+from bayesfd._priors.distributions import Prior, PriorChoices
+from bayesfd._priors.gaussian import GaussianPrior, PriorContext, Scale
+from bayesfd._results import Finding, Quantity
+from bayesfd._support.arrays import Array, consecutive, mirrored_noise, signs
+from bayesfd._support.errors import FormulaError
+from bayesfd._support.storage import stored
 from bayesfd._terms.refinement import Refinement
-from bayesfd._terms.results import Finding, Quantity
 
 _AUTOCORRELATION = 0.05
 _LARGEST_BASIS = 60

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from typing import Any
 
-from bayesfd._base import limits
-from bayesfd._base.errors import FormulaError, one_of
-from bayesfd._base.parallel import one_blas_thread
 from bayesfd._data.table import as_table
+from bayesfd._families.response import check_enough_rows
+from bayesfd._formula.options import CURVE_OPTIONS, Options, Sizes, per_name
 from bayesfd._methods.fgsca.composite import Composite
 from bayesfd._methods.fgsca.latent import Latent
 from bayesfd._methods.fgsca.paths import PathModel
 from bayesfd._methods.fgsca.shared import IndicatorSet
 from bayesfd._methods.growth import grown
 from bayesfd._methods.model import Model
-from bayesfd._terms.options import CURVE_OPTIONS, Options, Sizes, per_name
-from bayesfd._terms.priors import PriorChoices
-from bayesfd._terms.response import check_enough_rows
+from bayesfd._priors.distributions import PriorChoices
+from bayesfd._support import limits
+from bayesfd._support.errors import FormulaError, one_of
+from bayesfd._support.parallel import one_blas_thread
 
 
 class FGSCA(Model):

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import FormulaError, suggestion
-from bayesfd._base.storage import stored
-from bayesfd._terms.results import Quantity
-from bayesfd._terms.tokens import Tokens
+from bayesfd._formula.tokens import Tokens
+from bayesfd._results import Quantity
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import FormulaError, suggestion
+from bayesfd._support.storage import stored
 
 _MOST_COMPONENTS = 100
 

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import DataError, FormulaError, listed, one_of
-from bayesfd._base.storage import stored
-from bayesfd._bases.basis import Basis
 from bayesfd._data.curves import working_grid
 from bayesfd._data.table import Table
 from bayesfd._inference.problem import Draws
 from bayesfd._methods.fgsca.paths import PathModel
 from bayesfd._posterior.description import Description, Forecast
-from bayesfd._terms.results import Axis, Diagram, Edge, Function, Quantity
+from bayesfd._results import Axis, Diagram, Edge, Function, Quantity
+from bayesfd._splines.basis import Basis
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import DataError, FormulaError, listed, one_of
+from bayesfd._support.storage import stored
 
 
 @stored("indicator_set")

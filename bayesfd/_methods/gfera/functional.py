@@ -7,19 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesfd._base.arrays import Array
-from bayesfd._base.storage import stored
-from bayesfd._bases.basis import Basis, stable_signs
-from bayesfd._bases.quadrature import trapezoid_weights
-from bayesfd._data.prepare import Preparation
 from bayesfd._data.table import Table
+from bayesfd._families.response import Response
 from bayesfd._inference.problem import Draws
 from bayesfd._methods.gfera.sets import set_diagram
 from bayesfd._methods.gfera.several import SeveralResponses
 from bayesfd._posterior.description import Forecast
 from bayesfd._posterior.diagnose import too_sparse
-from bayesfd._terms.response import Response
-from bayesfd._terms.results import Axis, Diagram, Finding, Function, Quantity
+from bayesfd._preparation.prepare import Preparation
+from bayesfd._results import Axis, Diagram, Finding, Function, Quantity
+from bayesfd._splines.basis import Basis, stable_signs
+from bayesfd._splines.quadrature import trapezoid_weights
+from bayesfd._support.arrays import Array
+from bayesfd._support.storage import stored
 
 _STRUCTURE_LEFT = 0.02
 

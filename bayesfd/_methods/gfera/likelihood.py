@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesfd._base.arrays import Array, blocks, consecutive
+from bayesfd._families.response import Response
 from bayesfd._inference.factor import Curvature
 from bayesfd._methods.direction import Direction, WithDirections, free_size, unit_vectors
-from bayesfd._terms.response import Response
+from bayesfd._support.arrays import Array, blocks, consecutive
 
 
 def working_responses(responses: list[Response]) -> Array:

@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import FormulaError, one_of, whole_number
-from bayesfd._base.parallel import one_blas_thread
 from bayesfd._data.table import Table, as_table
+from bayesfd._families.response import Response, check_enough_rows
+from bayesfd._formula.options import Sizes, per_name
+from bayesfd._formula.parser import Call, Formula, Variable, parse_formula
 from bayesfd._methods.gfera.functional import FunctionalResponse, ResponseCurves
 from bayesfd._methods.gfera.sets import PredictorSet, ScalarBlock
 from bayesfd._methods.gfera.several import SeveralResponses
@@ -19,11 +19,11 @@ from bayesfd._methods.gfera.single import OneResponse
 from bayesfd._methods.growth import grown
 from bayesfd._methods.model import Model
 from bayesfd._methods.regression import read_formula_rows
+from bayesfd._priors.distributions import PriorChoices
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import FormulaError, one_of, whole_number
+from bayesfd._support.parallel import one_blas_thread
 from bayesfd._terms.design import Design, term_names
-from bayesfd._terms.formula import Call, Formula, Variable, parse_formula
-from bayesfd._terms.options import Sizes, per_name
-from bayesfd._terms.priors import PriorChoices
-from bayesfd._terms.response import Response, check_enough_rows
 from bayesfd._terms.smooths import LinearFunctional
 
 _LARGEST_RESPONSE_BASIS = 30

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfd._base.arrays import Array, signs
-from bayesfd._base.errors import FormulaError
-from bayesfd._base.storage import stored
 from bayesfd._data.table import Table
+from bayesfd._formula.parser import Variable
 from bayesfd._posterior.description import Forecast
+from bayesfd._priors.gaussian import GaussianPrior, Penalty, PriorContext
+from bayesfd._results import Diagram, Edge, Function, Quantity
+from bayesfd._support.arrays import Array, signs
+from bayesfd._support.errors import FormulaError
+from bayesfd._support.storage import stored
 from bayesfd._terms.covariates import Covariates
-from bayesfd._terms.formula import Variable
-from bayesfd._terms.gaussian_prior import GaussianPrior, Penalty, PriorContext
-from bayesfd._terms.results import Diagram, Edge, Function, Quantity
 from bayesfd._terms.smooths import LinearFunctional
 from bayesfd._terms.term import Term
 

@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfd._base import limits
-from bayesfd._base.arrays import Array
-from bayesfd._base.storage import stored
 from bayesfd._data.table import Table
+from bayesfd._families.response import Response
 from bayesfd._inference import pymc_model
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Mode
@@ -23,12 +21,14 @@ from bayesfd._methods.gfera.sets import PredictorSet, score_forecast, set_diagra
 from bayesfd._methods.regression import design_prior, null_model, trials_for
 from bayesfd._posterior.description import Description, Forecast, NullModel
 from bayesfd._posterior.predict import respond
+from bayesfd._priors.distributions import PriorChoices
+from bayesfd._priors.gaussian import GaussianPrior, PriorContext
+from bayesfd._results import Diagram, Finding, Function, Quantity
+from bayesfd._support import limits
+from bayesfd._support.arrays import Array
+from bayesfd._support.storage import stored
 from bayesfd._terms.design import Design, Inputs
-from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
-from bayesfd._terms.priors import PriorChoices
 from bayesfd._terms.refinement import Refinement
-from bayesfd._terms.response import Response
-from bayesfd._terms.results import Diagram, Finding, Function, Quantity
 
 _REGRESSION_SD = 10.0
 

@@ -6,17 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesfd._base.arrays import Array
-from bayesfd._base.storage import stored
 from bayesfd._data.table import Table
 from bayesfd._inference.problem import Draws
 from bayesfd._methods.gfera.sets import PredictorSet, score_forecast, set_diagram
 from bayesfd._methods.regression import Regression
 from bayesfd._posterior.description import Forecast
+from bayesfd._priors.distributions import PriorChoices
+from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._results import Diagram, Function, Quantity
+from bayesfd._support.arrays import Array
+from bayesfd._support.storage import stored
 from bayesfd._terms.design import Design
-from bayesfd._terms.gaussian_prior import GaussianPrior
-from bayesfd._terms.priors import PriorChoices
-from bayesfd._terms.results import Diagram, Function, Quantity
 
 
 @stored("gfera")

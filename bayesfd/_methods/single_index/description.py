@@ -8,9 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesfd._base.arrays import Array, mirrored_noise, signs
-from bayesfd._base.storage import stored
-from bayesfd._bases.basis import pieces_of
 from bayesfd._data.table import Table
 from bayesfd._inference import pymc_model
 from bayesfd._inference.glm import Glm
@@ -23,9 +20,12 @@ from bayesfd._methods.single_index.features import ComponentFeatures, Features
 from bayesfd._methods.single_index.index import Index
 from bayesfd._methods.single_index.likelihood import Interaction
 from bayesfd._posterior.description import Forecast, NullModel
-from bayesfd._terms.gaussian_prior import GaussianPrior, Penalty
+from bayesfd._priors.gaussian import GaussianPrior, Penalty
+from bayesfd._results import Axis, Finding, Function, Quantity
+from bayesfd._splines.basis import pieces_of
+from bayesfd._support.arrays import Array, mirrored_noise, signs
+from bayesfd._support.storage import stored
 from bayesfd._terms.refinement import Refinement
-from bayesfd._terms.results import Axis, Finding, Function, Quantity
 
 _DIRECTIONS = 12
 _LARGEST_LINK = 40

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from bayesfd._base import limits
-from bayesfd._base.arrays import Array, signs
-from bayesfd._base.errors import DataError, whole_number
-from bayesfd._base.storage import stored
-from bayesfd._bases.basis import Basis
-from bayesfd._bases.quadrature import trapezoid_weights
 from bayesfd._data.curves import points_of, representative, survey
-from bayesfd._data.prepare import Preparation
 from bayesfd._data.table import Table
-from bayesfd._terms.gaussian_prior import GaussianPrior, PriorContext
-from bayesfd._terms.results import Axis, Quantity
+from bayesfd._preparation.prepare import Preparation
+from bayesfd._priors.gaussian import GaussianPrior, PriorContext
+from bayesfd._results import Axis, Quantity
+from bayesfd._splines.basis import Basis
+from bayesfd._splines.quadrature import trapezoid_weights
+from bayesfd._support import limits
+from bayesfd._support.arrays import Array, signs
+from bayesfd._support.errors import DataError, whole_number
+from bayesfd._support.storage import stored
 from bayesfd._terms.scores import CurveScores
 from bayesfd._terms.term import Term
 

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesfd._base.arrays import Array
-from bayesfd._base.errors import DataError, listed
-from bayesfd._base.storage import stored
-from bayesfd._bases.basis import Basis
 from bayesfd._data.table import RANGE_SLACK, Table
+from bayesfd._formula.options import Options
+from bayesfd._formula.parser import Variable
+from bayesfd._priors.random_walk import Margin, RandomWalk
+from bayesfd._splines.basis import Basis
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import DataError, listed
+from bayesfd._support.storage import stored
 from bayesfd._terms.covariates import Covariates
-from bayesfd._terms.formula import Variable
-from bayesfd._terms.options import Options
-from bayesfd._terms.random_walk import Margin, RandomWalk
 
 # Knots reach this many sds from the index's mean at most; S is straight beyond them.
 _REACH = 3.0

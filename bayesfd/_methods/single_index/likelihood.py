@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from bayesfd._base.arrays import Array, blocks, consecutive
 from bayesfd._inference.factor import Curvature
 from bayesfd._inference.glm import Glm
 from bayesfd._methods.direction import Direction, WithDirections, free_size, unit_vectors
 from bayesfd._methods.single_index.index import Index
+from bayesfd._support.arrays import Array, blocks, consecutive
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfd._base.errors import FormulaError, one_of
-from bayesfd._base.parallel import one_blas_thread
 from bayesfd._data.table import as_table
+from bayesfd._families.response import Response
+from bayesfd._formula.options import BASIS_OPTIONS, Options, Sizes
+from bayesfd._formula.parser import parse_formula
 from bayesfd._inference.nuts import Settings
 from bayesfd._methods.direction import free_size
 from bayesfd._methods.growth import grown
@@ -26,13 +27,12 @@ from bayesfd._methods.single_index.features import (
 from bayesfd._methods.single_index.index import Index
 from bayesfd._posterior.loo import leave_out
 from bayesfd._posterior.posterior import Posterior
+from bayesfd._priors.distributions import PriorChoices
+from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._support.errors import FormulaError, one_of
+from bayesfd._support.parallel import one_blas_thread
 from bayesfd._terms.design import Design
-from bayesfd._terms.formula import parse_formula
-from bayesfd._terms.gaussian_prior import GaussianPrior
-from bayesfd._terms.options import BASIS_OPTIONS, Options, Sizes
-from bayesfd._terms.priors import PriorChoices
 from bayesfd._terms.refinement import COMPONENTS
-from bayesfd._terms.response import Response
 from bayesfd._terms.scores import CurveScores
 
 _MOST_BY_LOO = 8

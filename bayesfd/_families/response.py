@@ -1,0 +1,178 @@
+"""A response: its values, checked against its family."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfd._data.categories import learn_levels, level_codes, level_for
+from bayesfd._data.columns import as_numbers, is_numeric
+from bayesfd._data.names import label
+from bayesfd._data.table import Table
+from bayesfd._families.family import FAMILIES, Family, resolve_family
+from bayesfd._priors.distributions import PriorChoices
+from bayesfd._priors.gaussian import PriorContext, Scale
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import DataError, FormulaError, listed, whole_number
+from bayesfd._support.storage import stored
+
+FEWEST_ROWS = 5
+
+
+def check_enough_rows(table: Table) -> None:
+    if len(table) < FEWEST_ROWS:
+        raise DataError(f"Too few rows: a model needs at least {FEWEST_ROWS}, not {len(table)}.")
+
+
+@stored("response")
+@dataclass(frozen=True)
+class Response:
+    name: str
+    family_name: str
+    link_name: str
+    values: Array
+    trials: Array
+    trials_source: str | int = 1  # a column, or a count for every row
+    levels: list[str] | None = None  # of a binary response; the second is the one modelled
+
+    @classmethod
+    def learn(
+        cls, table: Table, name: str, family: Any, link: Any, trials: Any = None, event: Any = None
+    ) -> Response:
+        family, link = resolve_family(family, link)
+        if family == "binomial" and trials is None:
+            family = "bernoulli"
+        if trials is not None and family != "binomial":
+            raise FormulaError(f"Only the binomial family takes trials, not the {family}.")
+        if event is not None and family != "bernoulli":
+            raise FormulaError("event names a level of a binary response: use family='bernoulli'.")
+        check_enough_rows(table)
+        column = table.complete_column(name)
+        if column.nunique() == 1 and trials is None:
+            raise DataError(f"The response '{name}' is constant: every row has {column.iloc[0]}.")
+        if (
+            family != "bernoulli"
+            and column.nunique() == 2
+            and column.dtype.kind == "O"
+            and not is_numeric(column)
+        ):
+            raise DataError(f"The response '{name}' has two labels. Use family='bernoulli'.")
+        if not isinstance(trials, str | None):
+            trials = whole_number(trials, "trials, unless it names a column,", 1)
+        levels = _binary_levels(table, name, event) if family == "bernoulli" else None
+        self = cls(name, family, link, np.zeros(0), np.zeros(0), trials or 1, levels)
+        self = replace(self, values=self.read(table), trials=self.read_trials(table))
+        self._check_support(table.index)
+        return self
+
+    @cached_property
+    def family(self) -> Family:
+        return FAMILIES[self.family_name](self.link_name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "family"}
+
+    @property
+    def is_normal(self) -> bool:
+        return (self.family_name, self.link_name) == ("gaussian", "identity")
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.family.support in ("binary", "trials", "count")
+
+    def describe(self) -> str:
+        text = f"{self.family_name}, {self.link_name} link"
+        if self.levels:
+            return f"{text}; models P({self.name} = {self.levels[1]}) against {self.levels[0]}"
+        return f"{text}; trials: {self.trials_source}" if self.family_name == "binomial" else text
+
+    def log_density(self, eta: Array, aux: Any, rows: Any) -> Array:
+        """Log densities; the rows are along eta's last axis, and `aux` broadcasts against it."""
+        family, y, n = self.family, self.values[rows], self.trials[rows]
+        with np.errstate(all="ignore"):
+            values = family.kernel(y, n, eta, aux) + family.constant(y, n)
+        return np.where(np.isnan(values), -np.inf, values)
+
+    def read(self, table: Table) -> Array:
+        if self.levels:
+            return level_codes(table, self.name, self.levels).astype(float)
+        if self.is_discrete:  # counts come in one unit
+            return as_numbers(table.complete_column(self.name), self.name)
+        return table.numbers(self.name)
+
+    def read_trials(self, table: Table) -> Array:
+        source = self.trials_source
+        if not isinstance(source, str):
+            return np.full(len(table), float(source))
+        trials = as_numbers(table.complete_column(source), source)
+        if (wrong := (trials < 1) | (trials % 1 != 0)).any():
+            raise DataError(
+                f"The trials '{source}' must be whole numbers of at least 1, "
+                f"unlike rows {listed(table.index[wrong])}."
+            )
+        return trials
+
+    def _check_support(self, index: pd.Index) -> None:
+        y = self.values
+        not_counts = (y < 0) | (y % 1 != 0)
+        wrong, needs = {
+            "count": (not_counts, "whole numbers of at least 0"),
+            "trials": (not_counts | (y > self.trials), "whole numbers from 0 to the trials"),
+            "positive": (y <= 0, "positive numbers"),
+        }.get(self.family.support, (np.zeros(len(y), bool), ""))
+        if wrong.any():
+            raise DataError(
+                f"The {self.family_name} family needs {needs}, but '{self.name}' has "
+                f"{y[wrong][0]:g} (rows {listed(index[wrong])}). Correct them or change the family."
+            )
+        if np.ptp(y / self.trials) <= 1e-14 * np.abs(y / self.trials).max():
+            raise DataError(f"The response '{self.name}' is constant.")
+        if self.link_name in ("log", "inverse") and y.mean() <= 0:
+            raise DataError(
+                f"The {self.link_name} link needs '{self.name}' to have a positive mean."
+            )
+
+    def context(self, choices: PriorChoices, offset: Array, suffix: str = "") -> PriorContext:
+        link = self.family.link
+        centre = float(link.link(self.values.sum() / self.trials.sum()))
+        if link.is_unitless:
+            return PriorContext(choices, 1.0, 2.5, centre - float(offset.mean()), suffix)
+        scale = (self.values / abs(link.slope(np.array(centre))) - offset).std()
+        if not scale > 0:
+            raise DataError(f"The response '{self.name}' is constant once the offset is taken off.")
+        return PriorContext(choices, float(scale), 10.0, centre - float(offset.mean()), suffix)
+
+    def scales(self, context: PriorContext) -> list[Scale]:
+        return [
+            replace(
+                scale,
+                name=scale.name + context.suffix,
+                prior=context.choices.choose(scale.name + context.suffix, scale.prior, scale.name),
+            )
+            for scale in self.family.scales(self.values)
+        ]
+
+
+def _binary_levels(table: Table, name: str, event: Any) -> list[str]:
+    levels = learn_levels(table, name)
+    if len(levels) != 2:
+        raise DataError(
+            f"A binary response needs two values, but '{name}' has {len(levels)}: "
+            f"{listed(levels)}. "
+            "For counts out of n, write 'y | trials(n) ~ …' with family='binomial'."
+        )
+    if event is None:
+        if is_numeric(table.column(name)) and levels != ["0", "1"]:
+            raise DataError(
+                f"The binary response '{name}' has the values {' and '.join(levels)}, not 0 and 1. "
+                f"Say which to model, as in event={levels[1]}."
+            )
+        return levels
+    modelled = level_for(label(event), levels)
+    if modelled not in levels:
+        raise DataError(f"The event {event!r} is not a value of '{name}': {listed(levels)}.")
+    return sorted(levels, key=lambda level: level == modelled)

@@ -1,0 +1,50 @@
+"""The pointwise distribution function of a set of curves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from bayesfd._support.arrays import Array
+from bayesfd._support.storage import stored
+
+_SMOOTH_POINTS = 129
+
+
+@stored("pointwise_cdf")
+@dataclass(frozen=True)
+class PointwiseCdf:
+    """At each grid point, a table of values and their probabilities, read by interpolation."""
+
+    values: Array  # (grid points, table size)
+    probabilities: Array
+
+    @classmethod
+    def empirical(cls, sample: Array) -> PointwiseCdf:
+        """Mid-ranks, so that tied curves share one quantile and a constant stretch gets ½."""
+        values = np.sort(sample.T, axis=1)
+        # Values that differ only by rounding, as after smoothing, are ties.
+        runs = np.cumsum(np.diff(values, prepend=values[:, :1]) > 1e-10 * np.ptp(sample), axis=1)
+        ranks = [np.searchsorted(run, run) + np.searchsorted(run, run, "right") for run in runs]
+        return cls(values, np.array(ranks) / (2 * len(sample)))
+
+    @classmethod
+    def smoothed(cls, sample: Array, bandwidth: float | None = None) -> PointwiseCdf:
+        """The mean of normal distribution functions centred on the curves."""
+        usual = 1.587 * sample.std(axis=0) * len(sample) ** (-1 / 3)  # the normal reference rule
+        widths = np.maximum(usual, 1e-6 * usual.max())
+        if bandwidth is not None:
+            widths[:] = bandwidth
+        ends = sample.min(axis=0) - 4 * widths, sample.max(axis=0) + 4 * widths
+        values = np.linspace(*ends, _SMOOTH_POINTS, axis=1)
+        probabilities = [
+            ndtr((points[:, None] - column) / width).mean(axis=1)
+            for points, column, width in zip(values, sample.T, widths)
+        ]
+        return cls(values, np.array(probabilities))
+
+    def __call__(self, curves: Array) -> Array:
+        tables = zip(np.ascontiguousarray(curves.T), self.values, self.probabilities)
+        return np.array([np.interp(column, x, p) for column, x, p in tables]).T

@@ -1,0 +1,1 @@
+"""Prior distributions, and the Gaussian prior of a model's coefficients."""

@@ -1,0 +1,129 @@
+"""How a model describes its parameters and functions to the code that reports them.
+
+Every array of values has the mode in row 0, followed by the draws of all chains.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayesfd._splines.basis import Basis
+from bayesfd._support.arrays import Array
+from bayesfd._support.storage import stored
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A parameter, or a vector of them along `dim`."""
+
+    name: str
+    values: Array
+    dim: str | None = None
+    labels: list[str] = field(default_factory=list)
+    row_format: str = "{name}[{label}]"
+    summarised: bool = True
+
+    @property
+    def rows(self) -> list[str]:
+        if self.dim is None:
+            return [self.name]
+        return [self.row_format.format(name=self.name, label=label) for label in self.labels]
+
+    @classmethod
+    def detail(cls, name: str, values: Array) -> Quantity:
+        """Basis coefficients and the like: checked for convergence, but left out of summaries."""
+        dim = re.sub(r"\W+", "_", name) + "dim"
+        return cls(name, values, dim, [str(j) for j in range(values.shape[1])], summarised=False)
+
+
+@dataclass(frozen=True)
+class Axis:
+    label: str
+    points: Array  # where a function is shown unless the user says otherwise
+    bounds: tuple[float, float]
+
+    @classmethod
+    def of(cls, label: str, grid: Array, most: int = 500) -> Axis:
+        """The grid itself, unless it is too coarse or too fine to draw."""
+        bounds = float(grid[0]), float(grid[-1])
+        if 25 <= len(grid) <= most:
+            return cls(label, grid, bounds)
+        return cls(label, np.linspace(*bounds, most if len(grid) > most else 101), bounds)
+
+
+@dataclass(frozen=True)
+class Function:
+    """A curve, along "t", or a surface, along "x" and "t".
+
+    `evaluate(points, orders)` takes an array and a derivative's order for each axis, and gives
+    the values on their product.
+    """
+
+    label: str
+    axes: dict[str, Axis]
+    evaluate: Callable[[list[Array], list[int]], Array]
+    # For a surface: the least and greatest x in the data at given t.
+    envelope: Callable[[Array], tuple[Array, Array]] | None = None
+    # Some subjects' curves, as (t, values).
+    examples: tuple[Array, Array] | None = None
+    aliases: tuple[str, ...] = ()
+    plotted: bool = True
+    # Whether a curve goes on past its axis's bounds, which are then only the range of the data.
+    extends: bool = False
+    # Whether the data identify it at given t, for a derivative's order along t.
+    identified: Callable[[Array, int], Array] | None = None
+
+    @classmethod
+    def spline(
+        cls,
+        label: str,
+        axis: Axis,
+        basis: Basis,
+        coefficients: Array,
+        aliases: tuple[str, ...] = (),
+        plotted: bool = True,
+    ) -> Function:
+        def evaluate(points: list[Array], orders: list[int]) -> Array:
+            return coefficients @ basis(points[0], orders[0]).T
+
+        return cls(label, {"t": axis}, evaluate, aliases=aliases, plotted=plotted)
+
+
+@stored("finding")
+@dataclass(frozen=True)
+class Finding:
+    """One thing that `diagnose` looked at. A `problem` is a reason not to trust the fit; advice
+    with no problem is a note on how to read it."""
+
+    check: str
+    problem: bool
+    message: str
+    advice: str = ""
+
+    @property
+    def is_note(self) -> bool:
+        return bool(self.advice) and not self.problem
+
+    def __str__(self) -> str:
+        return f"{self.message} {self.advice}".strip()
+
+
+@dataclass(frozen=True)
+class Edge:
+    """An arrow of a path diagram, labelled from the summary row `row` if it has one."""
+
+    source: str
+    target: str
+    row: str | None
+
+
+@dataclass(frozen=True)
+class Diagram:
+    components: list[str]
+    observed: dict[str, str]  # node → its text; the nodes are apart from the components' names
+    edges: list[Edge]
+    reflective: bool = False  # whether components point to their indicators

@@ -1,0 +1,102 @@
+"""Every difference between ArviZ 0.x and ArviZ 1. ArviZ is imported on first use: it is slow."""
+
+import warnings
+from functools import cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesfd._support.arrays import Array
+
+
+@cache
+def arviz() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces ArviZ 1 on import
+        import arviz as az
+    return az
+
+
+def _is_legacy() -> bool:
+    return bool(arviz().__version__.startswith("0."))
+
+
+def container(groups: dict[str, xr.Dataset]) -> Any:
+    """InferenceData or DataTree."""
+    return arviz().InferenceData(**groups) if _is_legacy() else xr.DataTree.from_dict(groups)
+
+
+def smooth_weights(log_ratios: Array) -> tuple[Array, Array]:
+    """Pareto-smoothed, normalised log weights of (draw, point) ratios, and each point's k."""
+    ratios = np.array(log_ratios.T, order="C")
+    # Equal ratios have no tail to fit; they need no smoothing.
+    varied = np.ptp(ratios, axis=1) > 1e-9
+    weights, k = np.full(ratios.shape, -np.log(ratios.shape[1])), np.zeros(len(ratios))
+    if varied.any():
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            if _is_legacy():
+                weights[varied], k[varied] = arviz().psislw(ratios[varied])
+            else:
+                from arviz_stats.base import array_stats
+
+                weights[varied], k[varied] = array_stats.psislw(-ratios[varied])
+    return weights.T, np.where(np.isnan(k), np.inf, k)
+
+
+def hdi(draws: Array, prob: float) -> tuple[Array, Array]:
+    """The highest-density interval of each column of (draw, point) values."""
+    data = xr.Dataset({"v": (("chain", "draw", "point"), draws[None])})
+    result = arviz().hdi(data, **{"hdi_prob" if _is_legacy() else "prob": prob})
+    ends = result["v"].transpose(..., "point").values
+    return ends[0], ends[1]
+
+
+def convergence(draws: Array) -> dict[str, Array]:
+    """R-hat and effective sample sizes of (chain, draw, parameter) values; NaN for constants."""
+    az = arviz()
+    spread = np.ptp(draws, axis=(0, 1))
+    varied = spread > 1e-12 * np.abs(draws).max(axis=(0, 1))
+    result = {name: np.full(draws.shape[2], np.nan) for name in ("r_hat", "ess_bulk", "ess_tail")}
+    if not varied.any():
+        return result
+    # Unit spread, because ArviZ takes values that differ by little for constants.
+    values = draws[:, :, varied] / spread[varied]
+    if len(values) == 1:
+        half = values.shape[1] // 2
+        values = values[0, : 2 * half].reshape(2, half, -1)
+    data = xr.Dataset({"v": (("chain", "draw", "parameter"), values)})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        result["r_hat"][varied] = az.rhat(data)["v"].values
+        result["ess_bulk"][varied] = az.ess(data, method="bulk")["v"].values
+        result["ess_tail"][varied] = az.ess(data, method="tail", prob=(0.05, 0.95))["v"].values
+    return result
+
+
+def elpd_result(
+    pointwise: xr.DataArray, pareto_k: xr.DataArray, p: float, n_draws: int, good_k: float
+) -> Any:
+    """ArviZ's LOO result. In both generations it has `elpd`, `p` and `elpd_i`."""
+    az, n = arviz(), pointwise.size
+    elpd, se = float(pointwise.sum()), float(np.sqrt(n * pointwise.values.var()))
+    shared = {"n_samples": n_draws, "n_data_points": n, "warning": bool((pareto_k > good_k).any())}
+    if not _is_legacy():
+        return az.ELPDDataLOO(
+            elpd=elpd, se=se, p=p, scale="log", good_k=good_k, elpd_i=pointwise,
+            pareto_k=pareto_k, **shared,
+        )  # fmt: skip
+    # ArviZ 0.x prints these by position.
+    entries = {"elpd_loo": elpd, "se": se, "p_loo": p, **shared, "loo_i": pointwise}
+    entries |= {"pareto_k": pareto_k, "scale": "log", "good_k": good_k}
+    entries |= {"elpd": elpd, "p": p, "elpd_i": pointwise}
+    return az.stats.ELPDData(data=list(entries.values()), index=list(entries))
+
+
+def compare(results: dict[str, Any]) -> Any:
+    """ArviZ's comparison table, unrounded. In both generations it has `elpd` and `p`."""
+    if not _is_legacy():
+        return arviz().compare(results, round_to="none")
+    table = arviz().compare(results)
+    return table.assign(elpd=table["elpd_loo"], p=table["p_loo"])
