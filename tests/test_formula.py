@@ -1,4 +1,5 @@
 import contextlib
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from bayesfd._cli.spec import parse_specification
 from bayesfd._formula.parser import parse_formula
 from bayesfd._methods.fgsca.paths import PathModel
 from bayesfd._priors.distributions import parse_prior
+from bayesfd._terms.term import SIGNATURES
 
 WORDS = [
     "y",
@@ -75,7 +77,7 @@ TOML = [
 @settings(max_examples=1500)
 @given(st.text(max_size=30) | SOUP | SOUP.map("y ~ {}".format))
 def test_parsers_raise_only_their_own_errors(text):
-    for parse in (parse_formula, PathModel.parse, parse_prior):
+    for parse in (partial(parse_formula, signatures=SIGNATURES), PathModel.parse, parse_prior):
         with contextlib.suppress(bfd.FormulaError):
             assert parse(text) is not None
 

@@ -6,6 +6,7 @@ formulaic, which only ever sees placeholders, because it would evaluate anything
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +16,6 @@ from bayesfd._support import limits
 from bayesfd._support.errors import FormulaError, suggestion
 from bayesfd._support.storage import stored
 
-SMOOTHS = ("af", "lf", "s", "fpc")
 TRANSFORMS = ("log", "log2", "log10", "log1p", "sqrt", "exp", "abs")
 
 
@@ -36,6 +36,14 @@ class Variable:
 
 
 @dataclass(frozen=True)
+class Signature:
+    """What the parser must know of a kind of term."""
+
+    options: tuple[str, ...] = ()
+    reads_curves: bool = True
+
+
+@dataclass(frozen=True)
 class Call:
     """A smooth term, such as af(x, k=(8, 12))."""
 
@@ -43,11 +51,13 @@ class Call:
     variable: str
     options: dict[str, Any]
     text: str
+    signature: Signature = Signature()
     sizes: Sizes = field(default_factory=Sizes)
     centred: bool = True  # False where nothing else in the model carries the response's level
 
-    def checked(self, name: str, allowed: tuple[str, ...], axes: str = "t") -> Options:
-        return Options(self.options, (*allowed, "name"), self.text, tuple(axes), self.sizes, name)
+    def checked(self, name: str, axes: str = "t") -> Options:
+        allowed = (*self.signature.options, "name")
+        return Options(self.options, allowed, self.text, tuple(axes), self.sizes, name)
 
 
 @dataclass
@@ -64,19 +74,20 @@ class Formula:
     def columns(self) -> list[str]:
         """The single columns that the right side needs."""
         variables = [*(v for term in self.ordinary for v in term), *self.offsets]
-        smooths = [call.variable for call in self.calls if call.function == "s"]
+        smooths = [call.variable for call in self.calls if not call.signature.reads_curves]
         return [*(v.name for v in variables), *smooths, *self.groups]
 
     def curves(self) -> list[str]:
-        return [call.variable for call in self.calls if call.function != "s"]
+        return [call.variable for call in self.calls if call.signature.reads_curves]
 
 
-def parse_formula(text: Any) -> Formula:
-    return _Parser(Tokens(text, "formula")).parse()
+def parse_formula(text: str, signatures: Mapping[str, Signature]) -> Formula:
+    return _Parser(Tokens(text, "formula"), signatures).parse()
 
 
 class _Parser:
-    def __init__(self, tokens: Tokens) -> None:
+    def __init__(self, tokens: Tokens, signatures: Mapping[str, Signature]) -> None:
+        self.signatures = signatures
         self.tokens, self.formula = tokens, Formula(tokens.text)
         self.placeholders: dict[Variable, str] = {}
 
@@ -125,7 +136,7 @@ class _Parser:
                 self.formula.groups.append(group)
             tokens.expect(")")
             return True
-        if first.kind != "name" or first.text not in (*SMOOTHS, "offset"):
+        if first.kind != "name" or first.text not in (*self.signatures, "offset"):
             return False
         if not tokens.at("(", ahead=1):
             return False
@@ -144,7 +155,7 @@ class _Parser:
             raise FormulaError(
                 f"{text} cannot be part of an interaction; SingleIndex models those."
             )
-        call = Call(first.text, variable, options, text)
+        call = Call(first.text, variable, options, text, self.signatures[first.text])
         if any(
             (c.function, c.variable, c.options) == (first.text, variable, options)
             for c in self.formula.calls
@@ -199,9 +210,9 @@ class _Parser:
         name = tokens.name()
         if not tokens.accept("("):
             return Variable(name)
-        if name in (*SMOOTHS, "offset"):
+        if name in (*self.signatures, "offset"):
             raise FormulaError(f"{name}() must stand by itself, added with '+'.")
-        known = (*SMOOTHS, "offset", *TRANSFORMS, "C", "factor", "I")
+        known = (*self.signatures, "offset", *TRANSFORMS, "C", "factor", "I")
         if name not in known:
             raise FormulaError(
                 f"Unknown function '{name}' in the formula. {suggestion(name, known)}"

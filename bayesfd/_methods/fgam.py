@@ -18,8 +18,10 @@ from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError
 from bayesfd._support.parallel import one_blas_thread
 from bayesfd._support.storage import stored
+from bayesfd._terms.af import Surface
+from bayesfd._terms.curve_term import CurveTerm
 from bayesfd._terms.design import Design
-from bayesfd._terms.smooths import CurveTerm, Surface
+from bayesfd._terms.term import SIGNATURES
 
 
 @stored("fgam")
@@ -78,7 +80,7 @@ class FGAM(Model):
         priors: dict[str, Any] | None = None,
         missing: str = "error",
     ) -> None:
-        parsed = parse_formula(formula)
+        parsed = parse_formula(formula, SIGNATURES)
         table, trials = read_formula_rows(parsed, as_table(data, True), missing, trials)
         response = Response.learn(table, only_response(parsed), family, link, trials, event)
 

@@ -1,1 +1,5 @@
-"""The terms of a formula, one a file."""
+"""The terms of a formula, one a file. Each registers itself when imported."""
+
+from bayesfd._support.registry import import_modules
+
+import_modules(__name__)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -20,16 +19,7 @@ from bayesfd._support.storage import stored
 from bayesfd._terms.covariates import Covariates, read_variable
 from bayesfd._terms.groups import Grouping, group_effects
 from bayesfd._terms.refinement import LEVEL, Refinement
-from bayesfd._terms.scores import ScoreTerm
-from bayesfd._terms.smooths import LinearFunctional, ScalarSmooth, Surface
-from bayesfd._terms.term import Term
-
-_KINDS: dict[str, Any] = {
-    "af": Surface,
-    "lf": LinearFunctional,
-    "s": ScalarSmooth,
-    "fpc": ScoreTerm,
-}
+from bayesfd._terms.term import TERMS, Term
 
 
 @stored("inputs")
@@ -59,7 +49,7 @@ class Design:
         has_level = formula.intercept or _spans_constant(parts[0][1])
         for call, name in zip(formula.calls, term_names(formula.calls)):
             call = replace(call, sizes=sizes, centred=has_level)
-            term, columns = _KINDS[call.function].learn(call, name, table)
+            term, columns = TERMS[call.function].from_call(call, name, table)
             parts.append(term.beside(columns, parts[0][1]))
             limits.check_coefficients(sum(term.size for term, _ in parts), "The model")
         groupings = sorted(

@@ -5,20 +5,36 @@ from __future__ import annotations
 import numpy as np
 
 from bayesfd._data.table import Table
+from bayesfd._formula.parser import Call, Signature
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext
 from bayesfd._results import Finding, Function, Quantity
 from bayesfd._support.arrays import Array
 from bayesfd._terms.refinement import Refinement
 
+# By the name that a formula calls them.
+TERMS: dict[str, type[Term]] = {}
+SIGNATURES: dict[str, Signature] = {}
+
 
 class Term:
     """Learns from the training data once, then gives columns for any data, and their prior.
 
-    Each kind has a class method `learn`, which returns the term and its training columns.
-    Fitting, prediction and plotting know nothing more of it.
+    Fitting, prediction and plotting know nothing more of it. A subclass that names a `function`
+    can be written in formulas, with those `options`; it `reads` "curves" or a "column".
     """
 
     name: str
+
+    def __init_subclass__(
+        cls, function: str = "", options: tuple[str, ...] = (), reads: str = "curves"
+    ) -> None:
+        if function:
+            TERMS[function], SIGNATURES[function] = cls, Signature(options, reads == "curves")
+
+    @classmethod
+    def from_call(cls, call: Call, name: str, table: Table) -> tuple[Term, Array]:
+        """The term, and its training columns."""
+        raise NotImplementedError
 
     @property
     def size(self) -> int:

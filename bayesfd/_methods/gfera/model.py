@@ -24,7 +24,8 @@ from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError, one_of, whole_number
 from bayesfd._support.parallel import one_blas_thread
 from bayesfd._terms.design import Design, term_names
-from bayesfd._terms.smooths import LinearFunctional
+from bayesfd._terms.lf import LinearFunctional
+from bayesfd._terms.term import SIGNATURES
 
 _LARGEST_RESPONSE_BASIS = 30
 
@@ -80,7 +81,7 @@ class GFERA(Model):
         priors: dict[str, Any] | None = None,
         missing: str = "error",
     ) -> None:
-        parsed, table = parse_formula(formula), as_table(data, True)
+        parsed, table = parse_formula(formula, SIGNATURES), as_table(data, True)
         blocks = _checked_blocks(blocks)
         calls, rest = _separate_sets(parsed, table, blocks)
         names = term_names(calls)
@@ -110,7 +111,7 @@ class GFERA(Model):
             if call.function == "lf":
                 chosen = {key: per_name(value, name, names, key) for key, value in options.items()}
                 call = replace(call, options=chosen | call.options, sizes=sizes)
-                term, matrix = LinearFunctional.learn(call, name, table)
+                term, matrix = LinearFunctional.from_call(call, name, table)
             else:
                 term, matrix = ScalarBlock.learn(name, blocks[name], table)
             term, matrix = term.beside(matrix, beside)
@@ -163,9 +164,8 @@ def _separate_sets(
                 f"The set '{found[0].name}' cannot be transformed or in an interaction."
             )
         else:
-            sets.append(
-                Call("block" if found[0].name in blocks else "lf", found[0].name, {}, found[0].name)
-            )
+            name = found[0].name
+            sets.append(Call("block" if name in blocks else "lf", name, {}, name, SIGNATURES["lf"]))
     sets += [call for call in formula.calls if call.function == "lf"]
     for name in blocks:
         one_of(name, [call.variable for call in sets], "block, which the formula does not name:")

@@ -18,7 +18,7 @@ from bayesfd._support.arrays import Array, signs
 from bayesfd._support.errors import FormulaError
 from bayesfd._support.storage import stored
 from bayesfd._terms.covariates import Covariates
-from bayesfd._terms.smooths import LinearFunctional
+from bayesfd._terms.lf import LinearFunctional
 from bayesfd._terms.term import Term
 
 

@@ -18,7 +18,7 @@ from bayesfd._support import limits
 from bayesfd._support.arrays import Array, signs
 from bayesfd._support.errors import DataError, whole_number
 from bayesfd._support.storage import stored
-from bayesfd._terms.scores import CurveScores
+from bayesfd._terms.fpc import CurveScores
 from bayesfd._terms.term import Term
 
 _REPLICATES = 100

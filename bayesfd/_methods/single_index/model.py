@@ -32,8 +32,9 @@ from bayesfd._priors.gaussian import GaussianPrior
 from bayesfd._support.errors import FormulaError, one_of
 from bayesfd._support.parallel import one_blas_thread
 from bayesfd._terms.design import Design
+from bayesfd._terms.fpc import CurveScores
 from bayesfd._terms.refinement import COMPONENTS
-from bayesfd._terms.scores import CurveScores
+from bayesfd._terms.term import SIGNATURES
 
 _MOST_BY_LOO = 8
 
@@ -87,7 +88,7 @@ class SingleIndex(Model):
         priors: dict[str, Any] | None = None,
         missing: str = "error",
     ) -> None:
-        parsed, names = parse_formula(formula), _names(index, "index")
+        parsed, names = parse_formula(formula, SIGNATURES), _names(index, "index")
         one_of(features, ("fpca", "fourier", "bspline"), "kind of features")
         columns = [] if isinstance(curves, str) else _names(curves, "curves")
         if columns and (n_components is not None or features != "fpca"):

@@ -20,8 +20,10 @@ from bayesfd._support.arrays import Array, consecutive
 from bayesfd._support.errors import FormulaError
 from bayesfd._support.storage import stored
 from bayesfd._terms.refinement import COMPONENTS, Refinement
-from bayesfd._terms.smooths import ScalarSmooth
+from bayesfd._terms.s import ScalarSmooth
 from bayesfd._terms.term import Term
+
+_OPTIONS = ("n", "smooth", "k", "order", "penalty", "smoothing", "adaptive")
 
 
 @stored("curve_scores")
@@ -80,7 +82,7 @@ class CurveScores:
 
 @stored("fpc")
 @dataclass(frozen=True)
-class ScoreTerm(Term):
+class ScoreTerm(Term, function="fpc", options=_OPTIONS):
     """The scores are taken as known."""
 
     name: str
@@ -89,9 +91,8 @@ class ScoreTerm(Term):
     smooths: list[ScalarSmooth]  # one for each score, or none for a linear term
 
     @classmethod
-    def learn(cls, call: Call, name: str, table: Table) -> tuple[Term, Array]:
-        allowed = ("n", "smooth", "k", "order", "penalty", "smoothing", "adaptive")
-        options = call.checked(name, allowed)
+    def from_call(cls, call: Call, name: str, table: Table) -> tuple[Term, Array]:
+        options = call.checked(name)
         is_smooth = options.flag("smooth")
         if not is_smooth and set(call.options) - {"n", "smooth", "name"}:
             raise FormulaError(f"In {call.text}, spline options need smooth=True.")

@@ -1,0 +1,14 @@
+"""Binary responses."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from bayesfd._families.binomial import Binomial
+
+
+class Bernoulli(Binomial, name="bernoulli"):
+    support = "binary"
+
+    def pymc(self, n: Any, mu: Any, scales: list[Any]) -> tuple[str, dict[str, Any]]:
+        return "Bernoulli", {"p": mu}

@@ -1,0 +1,45 @@
+"""Positive responses with a constant coefficient of variation."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayesfd._families.family import Family
+from bayesfd._priors.distributions import Prior
+from bayesfd._priors.gaussian import Scale
+from bayesfd._support.arrays import Array
+
+
+class Gamma(Family, name="gamma"):
+    """Its variance is mu² / shape."""
+
+    links = ("log", "inverse", "identity")
+    support = "positive"
+
+    def scales(self, y: Array) -> list[Scale]:
+        return [Scale("shape", Prior("LogNormal", 2, 2.5), math.log(y.std() / y.mean()), -2.0)]
+
+    def constant(self, y: Array, n: Any) -> Any:
+        return -np.log(y)
+
+    def kernel(self, y: Array, n: Any, eta: Array, aux: Any) -> Array:
+        ratio, shape = y / self.mean(eta), np.exp(-2 * aux[0])
+        return shape * (np.log(ratio) - ratio - 2 * aux[0]) - special.gammaln(shape)
+
+    def gradient(self, y: Array, n: Any, eta: Array, aux: Any) -> tuple[Array, list[Array]]:
+        mu, shape = self.mean(eta), np.exp(-2 * aux[0])
+        by_shape = np.log(y / mu) - y / mu - 2 * aux[0] + 1 - special.digamma(shape)
+        return shape * (y / mu - 1) / mu * self.link.slope(eta), [-2 * shape * by_shape]
+
+    def variance(self, mu: Array, aux: Any) -> Any:
+        return mu**2 * np.exp(2 * aux[0])
+
+    def draw(self, rng: np.random.Generator, n: Any, mu: Array, aux: Any) -> Array:
+        return rng.gamma(np.exp(-2 * aux[0]), mu * np.exp(2 * aux[0]))
+
+    def pymc(self, n: Any, mu: Any, scales: list[Any]) -> tuple[str, dict[str, Any]]:
+        return "Gamma", {"alpha": scales[0], "beta": scales[0] / mu}

@@ -1,0 +1,40 @@
+"""Overdispersed counts."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayesfd._families.poisson import Poisson
+from bayesfd._priors.distributions import Prior
+from bayesfd._priors.gaussian import Scale
+from bayesfd._support.arrays import Array
+
+
+class NegativeBinomial(Poisson, name="negative_binomial", spellings=("negbin", "negbinomial")):
+    """Its variance is mu + mu² / shape."""
+
+    def scales(self, y: Array) -> list[Scale]:
+        return [Scale("shape", Prior("LogNormal", 2, 2), 1.0)]
+
+    def kernel(self, y: Array, n: Any, eta: Array, aux: Any) -> Array:
+        mu, shape = self.mean(eta), np.exp(aux[0])
+        gammas = special.gammaln(y + shape) - special.gammaln(shape)
+        return gammas - shape * np.log1p(mu / shape) - y * np.log1p(shape / mu)
+
+    def gradient(self, y: Array, n: Any, eta: Array, aux: Any) -> tuple[Array, list[Array]]:
+        mu, shape = self.mean(eta), np.exp(aux[0])
+        digammas = special.digamma(y + shape) - special.digamma(shape)
+        by_shape = shape * (digammas - np.log1p(mu / shape) + (mu - y) / (mu + shape))
+        return (y - mu) / self.variance(mu, aux) * self.link.slope(eta), [by_shape]
+
+    def variance(self, mu: Array, aux: Any) -> Any:
+        return mu + mu**2 * np.exp(-aux[0])
+
+    def draw(self, rng: np.random.Generator, n: Any, mu: Array, aux: Any) -> Array:
+        return super().draw(rng, n, rng.gamma(np.exp(aux[0]), mu * np.exp(-aux[0])), aux)
+
+    def pymc(self, n: Any, mu: Any, scales: list[Any]) -> tuple[str, dict[str, Any]]:
+        return "NegativeBinomial", {"mu": mu, "alpha": scales[0]}

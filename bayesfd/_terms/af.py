@@ -1,0 +1,203 @@
+"""The term af: a surface over the curves' values and t."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayesfd._data.table import Table
+from bayesfd._formula.options import CURVE_OPTIONS, Options, positive
+from bayesfd._formula.parser import Call
+from bayesfd._preparation.cdf import PointwiseCdf
+from bayesfd._preparation.identification import explain
+from bayesfd._preparation.prepare import Preparation
+from bayesfd._preparation.visibility import Visibility
+from bayesfd._priors.random_walk import Margin, RandomWalk
+from bayesfd._results import Axis, Finding, Function
+from bayesfd._splines.basis import Basis
+from bayesfd._splines.quadrature import trapezoid_weights
+from bayesfd._support import limits
+from bayesfd._support.arrays import Array, blocks
+from bayesfd._support.errors import FormulaError, one_of
+from bayesfd._support.storage import stored
+from bayesfd._terms.curve_term import CurveTerm, weighted_basis
+from bayesfd._terms.refinement import Refinement
+from bayesfd._terms.smooth import finer_waves, roughness_text
+
+_EXAMPLES = 10
+
+_LARGEST_SURFACE = 400
+
+_TRANSFORMS = {
+    "none": "raw",
+    "smooth": "smooth_cdf",
+    "smoothed_cdf": "smooth_cdf",
+    "cdf": "smooth_cdf",
+}
+
+
+@stored("af")
+@dataclass(frozen=True)
+class Surface(CurveTerm, function="af", options=(*CURVE_OPTIONS, "transform", "bandwidth")):
+    """∫ F(X(t), t) dt.
+
+    The data say nothing about a function of t alone, so F is reported with the (smoothed) mean
+    of F(X(t), t) over the training curves taken off at every t. That implies the paper's
+    constraint, Σ ∫ F(X(t), t) dt = 0.
+    """
+
+    x_basis: Basis
+    cdf: PointwiseCdf | None
+    occupancy: Array  # (grid points, x functions): the mean of each x function at each t
+    examples: Array
+
+    @classmethod
+    def from_call(cls, call: Call, name: str, table: Table) -> tuple[Surface, Array]:
+        options = call.checked(name, "xt")
+        basis = options.basis(*table.curves(call.variable).domain, 10)
+        x_basis = options.basis(0, 1, 7, "x")
+        limits.check_coefficients(basis.size * x_basis.size, call.text)
+        limits.check_memory(len(table) * basis.size * x_basis.size, call.text, "Use a smaller k.")
+        preparation, sample = Preparation.learn(table, call.variable, options.derivative)
+        cdf = _learn_cdf(options, sample)
+        lowest, highest = sample.min(axis=0), sample.max(axis=0)
+        for _, values in preparation.training_blocks(table, sample):
+            lowest, highest = np.minimum(lowest, values.min(0)), np.maximum(highest, values.max(0))
+        if cdf is None:
+            x_basis = options.basis(lowest.min(), highest.max(), 7, "x")
+        weighted = weighted_basis(basis, preparation.grid)
+        raw = np.empty((len(table), x_basis.size * basis.size))
+        occupancy = np.zeros((len(preparation.grid), x_basis.size))
+        for rows, values in preparation.training_blocks(table, sample):
+            raw[rows] = _integrals(cdf(values) if cdf else values, x_basis, weighted, occupancy)
+        margins = [Margin.of(options, x_basis, "x").without_constant(), Margin.of(options, basis)]
+        # The part of F that is linear in x is an lf term, and as hard to see.
+        visibility = None if cdf else Visibility.learn(sample, preparation.grid)
+        is_free = bool(visibility and visibility.constant_integral)
+        walk = RandomWalk.learn(raw, margins, call.text, pin_first=is_free)
+        shown = np.argsort(sample.mean(axis=1))[
+            np.linspace(0, len(sample) - 1, _EXAMPLES).astype(int)
+        ]
+        self = cls(
+            name=name,
+            text=call.text,
+            basis=basis,
+            walk=walk,
+            roughness=roughness_text(options, "xt"),
+            preparation=preparation,
+            lowest=lowest,
+            highest=highest,
+            visibility=visibility,
+            x_basis=x_basis,
+            cdf=cdf,
+            occupancy=occupancy / len(table),
+            examples=sample[np.unique(shown)],
+        )
+        return self, walk.design(raw)
+
+    def describe(self) -> str:
+        return f"{self.x_basis.size} × {super().describe()}"
+
+    def transformed(self, values: Array) -> Array:
+        return self.cdf(values) if self.cdf else values
+
+    def _raw(self, values: Array) -> Array:
+        weighted = weighted_basis(self.basis, self.preparation.grid)
+        return _integrals(self.transformed(values), self.x_basis, weighted)
+
+    def _centred(self, theta: Array) -> Array:
+        """(draws, x, t) coefficients of F."""
+        grid, shape = self.preparation.grid, (self.x_basis.size, self.basis.size)
+        along_t, root = self.basis(grid), np.sqrt(trapezoid_weights(grid))[:, None]
+        means = (self.occupancy[:, :, None] * along_t[:, None]).reshape(len(grid), -1)
+        smoothed = np.linalg.lstsq(root * along_t, root * means, rcond=1e-10)[0]
+        # The x functions sum to 1, so a function of t is taken off every row of coefficients.
+        mapping = self.walk.mapping - np.tile(smoothed @ self.walk.mapping, (shape[0], 1))
+        return (theta @ mapping.T).reshape(len(theta), *shape)
+
+    def functions(self, theta: Array) -> dict[str, Function]:
+        coefficients, grid = self._centred(theta), self.preparation.grid
+        lowest, highest = self.transformed(np.array([self.lowest, self.highest]))
+
+        def evaluate(points: list[Array], orders: list[int]) -> Array:
+            along_x = self.x_basis(points[0], orders[0]) @ coefficients
+            along_t = self.basis(points[1], orders[1])
+            values = along_x.reshape(-1, self.basis.size) @ along_t.T
+            return values.reshape(len(theta), len(points[0]), len(points[1]))
+
+        bounds = self.x_basis.lower, self.x_basis.upper
+        x_label = self.preparation.label + (" (quantile)" if self.cdf else "")
+        function = Function(
+            f"effect of {self.preparation.variable}",
+            {"x": Axis(x_label, np.linspace(*bounds, 40), bounds), "t": self.t_axis(100)},
+            evaluate,
+            lambda t: (np.interp(t, grid, lowest), np.interp(t, grid, highest)),
+            (grid, self.transformed(self.examples)),
+            (self.text,),
+            identified=self.visibility.identifies if self.visibility else None,
+        )
+        return {self.name: function}
+
+    def findings(self, theta: Array) -> list[Finding]:
+        return explain(self.name, self.visibility, 0.0) if self.visibility else []
+
+    def refinements(self) -> list[Refinement]:
+        grid = self.preparation.grid
+
+        def along_x(table: Table) -> Array:
+            finer, waves = self.x_basis.finer_waves(2 * self.x_basis.size)
+            values = self.transformed(self.preparation.apply(table))
+            raw = _integrals(values, finer, weighted_basis(self.basis, grid))
+            return (waves.T @ raw.reshape(len(raw), finer.size, -1)).reshape(len(raw), -1)
+
+        def along_t(table: Table) -> Array:
+            waves = finer_waves(self.basis, grid, 3) * trapezoid_weights(grid)[:, None]
+            coarse = replace(self.x_basis, size=4)
+            return _integrals(self.transformed(self.preparation.apply(table)), coarse, waves)
+
+        across, along = self.x_basis.size, self.basis.size
+        most_along = min(_LARGEST_SURFACE // across, len(grid))
+        return [
+            Refinement(self.name, "x", across, _LARGEST_SURFACE // along, along_x, True),
+            Refinement(self.name, "t", along, most_along, along_t, True),
+        ]
+
+    def contribution(self, theta: Array, curve: Array) -> Function:
+        def evaluate(points: list[Array], orders: list[int]) -> Array:
+            x = np.interp(points[0], self.preparation.grid, self.transformed(curve[None])[0])
+            products = self.x_basis(x)[:, :, None] * self.basis(points[0])[:, None]
+            return self._centred(theta).reshape(len(theta), -1) @ products.reshape(len(x), -1).T
+
+        return Function(self.name, {"t": self.t_axis()}, evaluate)
+
+    def _nonlinear(self) -> Array:
+        return self._beyond_line("x", self.x_basis, self.basis.size)
+
+
+def _learn_cdf(options: Options, sample: Array) -> PointwiseCdf | None:
+    given: Any = options.get("transform", "raw")
+    kind = one_of(_TRANSFORMS.get(str(given), given), ("raw", "ecdf", "smooth_cdf"), "transform")
+    bandwidth = options.get("bandwidth")
+    if bandwidth is not None and kind != "smooth_cdf":
+        raise FormulaError(f"bandwidth in {options.where} needs transform='smooth_cdf'.")
+    if kind == "smooth_cdf":
+        return PointwiseCdf.smoothed(
+            sample, None if bandwidth is None else positive(bandwidth, "bandwidth")
+        )
+    return PointwiseCdf.empirical(sample) if kind == "ecdf" else None
+
+
+def _integrals(
+    values: Array, x_basis: Basis, weighted: Array, totals: Array | None = None
+) -> Array:
+    """∫ B_j(X(t)) B_k(t) dt for each curve; Σ B_j(X(t)) over the curves is added to `totals`."""
+    result = np.empty((len(values), x_basis.size, weighted.shape[1]))
+    # Blocks small enough to stay in the processor's cache.
+    for rows in blocks(len(values), 100 * values.shape[1]):
+        along_x = x_basis(values[rows])
+        result[rows] = along_x.transpose(0, 2, 1) @ weighted
+        if totals is not None:
+            totals += along_x.sum(axis=0)
+    return result.reshape(len(values), -1)

@@ -1,0 +1,80 @@
+"""What the terms that integrate over curves share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesfd._data.table import RANGE_SLACK, Table
+from bayesfd._preparation.prepare import Preparation
+from bayesfd._preparation.visibility import Visibility
+from bayesfd._priors.gaussian import GaussianPrior, PriorContext, Scale
+from bayesfd._results import Axis, Function
+from bayesfd._splines.basis import Basis
+from bayesfd._splines.quadrature import trapezoid_weights
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import listed
+from bayesfd._terms.smooth import Smooth
+
+_UNSEEN_WIDTH = 10.0
+
+
+@dataclass(frozen=True)
+class CurveTerm(Smooth):
+    """A term of a set of curves. `lowest` and `highest` are the training curves' envelope."""
+
+    preparation: Preparation
+    lowest: Array
+    highest: Array
+    visibility: Visibility | None  # None in fits of format 1
+
+    def _raw(self, values: Array) -> Array:
+        raise NotImplementedError
+
+    def prior(self, context: PriorContext) -> GaussianPrior:
+        return self.walk_prior(context)
+
+    def walk_prior(
+        self, context: PriorContext, shared: bool = False, free_scale: Scale | None = None
+    ) -> GaussianPrior:
+        """Curves are collinear, so rough parts far larger than the response may cancel: τ's prior
+        is wide. It is widest where the curves show little, for there it sets the band."""
+        width = context.width
+        if self.visibility and self.visibility.resolves(self.t_axis(25).points).mean() < 0.5:
+            width = max(width, _UNSEEN_WIDTH)
+        if not self.walk.centre.any():  # the term carries the response's level too
+            context = replace(context, scale=context.scale + abs(context.centre))
+        return self.walk.prior(context, self.name, shared, free_scale, width)
+
+    def _is_unusual(self, values: Array) -> Array:
+        lower, upper = self.lowest.min(), self.highest.max()
+        # At any one t the envelope is narrower, and chance has more places to pass it.
+        slack, local = RANGE_SLACK * (upper - lower), self.highest - self.lowest
+        local = np.maximum(local, 0.02 * (upper - lower))
+        floor = np.maximum(lower - slack, self.lowest - local)
+        ceiling = np.minimum(upper + slack, self.highest + local)
+        outside = ((values < floor) | (values > ceiling)).any(axis=1)
+        return outside | self.visibility.is_novel(values) if self.visibility else outside
+
+    def design(self, table: Table) -> Array:
+        raw, outside = np.empty((len(table), len(self.walk.centre))), np.empty(len(table), bool)
+        for rows, values in self.preparation.blocks(table):
+            raw[rows], outside[rows] = self._raw(values), self._is_unusual(values)
+        if outside.any():
+            table.note(
+                f"'{self.preparation.label}' leaves the range seen in training in {outside.sum()} "
+                f"of {len(table)} curves (rows {listed(table.index[outside])}): extrapolated."
+            )
+        return self.walk.design(raw)
+
+    def contribution(self, theta: Array, curve: Array) -> Function:
+        """What one prepared curve adds to the linear predictor at each t."""
+        raise NotImplementedError
+
+    def t_axis(self, most: int = 500) -> Axis:
+        return Axis.of(self.preparation.t_name, self.preparation.grid, most)
+
+
+def weighted_basis(basis: Basis, grid: Array) -> Array:
+    return basis(grid) * trapezoid_weights(grid)[:, None]

@@ -1,0 +1,104 @@
+"""The term lf: a coefficient function."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesfd._data.table import Table
+from bayesfd._formula.options import CURVE_OPTIONS
+from bayesfd._formula.parser import Call
+from bayesfd._preparation.identification import explain
+from bayesfd._preparation.prepare import Preparation
+from bayesfd._preparation.visibility import Visibility
+from bayesfd._priors.random_walk import Margin, RandomWalk
+from bayesfd._results import Finding, Function
+from bayesfd._splines.quadrature import trapezoid_weights
+from bayesfd._support.arrays import Array
+from bayesfd._support.storage import stored
+from bayesfd._terms.curve_term import CurveTerm, weighted_basis
+from bayesfd._terms.refinement import Refinement
+from bayesfd._terms.smooth import finer_waves, roughness_text
+
+_LARGEST_CURVE = 160
+
+
+@stored("lf")
+@dataclass(frozen=True)
+class LinearFunctional(CurveTerm, function="lf", options=CURVE_OPTIONS):
+    """∫ β(t) (X(t) − mean curve) dt."""
+
+    @classmethod
+    def from_call(cls, call: Call, name: str, table: Table) -> tuple[LinearFunctional, Array]:
+        options = call.checked(name)
+        basis = options.basis(*table.curves(call.variable).domain, 20)
+        preparation, sample = Preparation.learn(table, call.variable, options.derivative)
+        weighted, raw = weighted_basis(basis, preparation.grid), np.empty((len(table), basis.size))
+        lowest, highest = sample.min(axis=0), sample.max(axis=0)
+        for rows, values in preparation.training_blocks(table, sample):
+            raw[rows] = values @ weighted
+            lowest, highest = np.minimum(lowest, values.min(0)), np.maximum(highest, values.max(0))
+        visibility, margin = Visibility.learn(sample, preparation.grid), Margin.of(options, basis)
+        if not call.centred:  # the level is then what carries the response's mean
+            visibility = replace(visibility, constant_integral=False)
+        is_free = visibility.constant_integral
+        margins = [margin.about_mean(basis) if is_free else margin]
+        walk = RandomWalk.learn(raw, margins, call.text, centred=call.centred, pin_first=is_free)
+        self = cls(
+            name=name,
+            text=call.text,
+            basis=basis,
+            walk=walk,
+            roughness=roughness_text(options),
+            preparation=preparation,
+            lowest=lowest,
+            highest=highest,
+            visibility=visibility,
+        )
+        return self, walk.design(raw)
+
+    def _raw(self, values: Array) -> Array:
+        return values @ weighted_basis(self.basis, self.preparation.grid)
+
+    def functions(self, theta: Array) -> dict[str, Function]:
+        label = f"coefficient of {self.preparation.label}"
+        return {self.name: self.function(theta, label, self.text)}
+
+    def function(self, theta: Array, label: str, alias: str) -> Function:
+        coefficients, visibility = self.walk.coefficients(theta), self.visibility
+        function = Function.spline(label, self.t_axis(), self.basis, coefficients, (alias,))
+        if visibility is None:
+            return function
+        return replace(
+            function,
+            identified=lambda t, order: visibility.identifies(t, order, self._floor(theta)),
+        )
+
+    def _floor(self, theta: Array) -> float:
+        assert self.visibility is not None
+        return self.visibility.floor(
+            self.walk.coefficients(theta[1:200]) @ self.basis(self.preparation.grid).T
+        )
+
+    def findings(self, theta: Array) -> list[Finding]:
+        unseen = explain(self.name, self.visibility, self._floor(theta)) if self.visibility else []
+        return unseen + self._peak_findings(theta)
+
+    def refinements(self) -> list[Refinement]:
+        grid = self.preparation.grid
+
+        def omitted(table: Table) -> Array:
+            waves = finer_waves(self.basis, grid) * trapezoid_weights(grid)[:, None]
+            return self.preparation.apply(table) @ waves
+
+        largest = min(_LARGEST_CURVE, len(grid))
+        # Curves blur β, so its band needs room for more detail than the data resolve.
+        return [Refinement(self.name, "t", self.basis.size, largest, omitted, room=1 / 3)]
+
+    def contribution(self, theta: Array, curve: Array) -> Function:
+        def evaluate(points: list[Array], orders: list[int]) -> Array:
+            x = np.interp(points[0], self.preparation.grid, curve)
+            return self.walk.coefficients(theta) @ self.basis(points[0]).T * x
+
+        return Function(self.name, {"t": self.t_axis()}, evaluate)

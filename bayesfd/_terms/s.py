@@ -1,0 +1,89 @@
+"""The term s: a smooth function of one number."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesfd._data.table import RANGE_SLACK, Table
+from bayesfd._formula.options import BASIS_OPTIONS, Options
+from bayesfd._formula.parser import Call
+from bayesfd._priors.random_walk import Margin, RandomWalk
+from bayesfd._results import Axis, Finding, Function
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import DataError, listed
+from bayesfd._support.storage import stored
+from bayesfd._terms.refinement import Refinement
+from bayesfd._terms.smooth import Smooth, finer_waves, roughness_text
+from bayesfd._terms.term import Term
+
+_LARGEST_SCALAR = 80
+
+
+@stored("s")
+@dataclass(frozen=True)
+class ScalarSmooth(Smooth, function="s", options=BASIS_OPTIONS, reads="column"):
+    """A smooth function of one number, with mean zero over the training rows."""
+
+    variable: str
+
+    @classmethod
+    def from_call(cls, call: Call, name: str, table: Table) -> tuple[Term, Array]:
+        options = call.checked(name)
+        return cls.of(table.numbers(call.variable), options, call.variable)
+
+    @classmethod
+    def of(cls, x: Array, options: Options, variable: str) -> tuple[ScalarSmooth, Array]:
+        if len(np.unique(x)) < 3:
+            raise DataError(
+                f"{options.where} needs 3 or more distinct values; use '{variable}' alone."
+            )
+        basis = options.basis(x.min(), x.max(), 10)
+        raw = basis(x)
+        walk = RandomWalk.learn(raw, [Margin.of(options, basis).without_constant()], options.where)
+        self = cls(options.name, options.where, basis, walk, roughness_text(options), variable)
+        return self, walk.design(raw)
+
+    def design(self, table: Table) -> Array:
+        return self.design_at(table.numbers(self.variable), table)
+
+    def design_at(self, x: Array, table: Table) -> Array:
+        slack = RANGE_SLACK * self.basis.span
+        outside = (x < self.basis.lower - slack) | (x > self.basis.upper + slack)
+        if outside.any() and self.basis.kind == "bspline":
+            table.note(
+                f"'{self.variable}' leaves the range seen in training ({self.basis.lower:.4g} to "
+                f"{self.basis.upper:.4g}) in rows {listed(table.index[outside])}: extrapolated."
+            )
+        return self.walk.design(self.basis(x))
+
+    def functions(self, theta: Array) -> dict[str, Function]:
+        def evaluate(points: list[Array], orders: list[int]) -> Array:
+            centre = 0 if orders[0] else self.walk.centre
+            return self.walk.coefficients(theta) @ (self.basis(points[0], orders[0]) - centre).T
+
+        axis = Axis.of(self.variable, np.array([self.basis.lower, self.basis.upper]))
+        label = f"effect of {self.variable}"
+        return {
+            self.name: Function(label, {"t": axis}, evaluate, aliases=(self.text,), extends=True)
+        }
+
+    def refinements(self) -> list[Refinement]:
+        return [self.refinement(lambda table: table.numbers(self.variable))]
+
+    def findings(self, theta: Array) -> list[Finding]:
+        return self._peak_findings(theta)
+
+    def refinement(self, read: Callable[[Table], Array]) -> Refinement:
+        return Refinement(
+            self.name,
+            "t",
+            self.basis.size,
+            _LARGEST_SCALAR,
+            lambda t: finer_waves(self.basis, read(t)),
+        )
+
+    def _nonlinear(self) -> Array:
+        return self._beyond_line("t", self.basis, 1)
