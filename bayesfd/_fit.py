@@ -13,6 +13,7 @@ import xarray as xr
 from bayesfd._data.columns import as_labels, as_series, is_missing
 from bayesfd._data.table import Table, as_table
 from bayesfd._posterior import bands, export, loo, netcdf
+from bayesfd._posterior.abilities import Grouped, HasComponents, HasCurveTerms, Testable
 from bayesfd._posterior.diagnose import Diagnosis, pareto_finding, quick_findings
 from bayesfd._posterior.evidence import Evidence, weigh
 from bayesfd._posterior.posterior import Posterior
@@ -116,7 +117,8 @@ class Fit:
         (equal-tailed) or "hdi". NUTS adds `r_hat`, `ess_bulk` and `ess_tail`; GFERA adds the
         `p_value` of each set beside its loading; a fit with problems adds `warning`.
         """
-        tests = {row: self.test(name) for row, name in self._description.tested_rows().items()}
+        rows = self._description.tested_rows() if isinstance(self._description, Testable) else {}
+        tests = {row: self.test(name) for row, name in rows.items()}
         return summary_table(self._posterior, prob, interval, tests, self._problems)
 
     def draws(self, name: str, at: Any = None, *, derivative: Any = 0) -> xr.DataArray:
@@ -195,6 +197,10 @@ class Fit:
     ) -> xr.Dataset:
         """A band for how much more one subject's curve adds to the linear predictor than
         another's, at each t. `first` and `second` are data of one row each, as for `predict`."""
+        if not isinstance(self._description, HasCurveTerms):
+            raise FormulaError(
+                f"Contrasts are for the lf() and af() terms of FGAM, not {self._description.method}."
+            )
         pair = []
         for subject in (first, second):
             table = Table(subject, training=False)
@@ -222,6 +228,8 @@ class Fit:
 
         `result["estimate"]`, `["lower"]` and `["upper"]` each have a column for each component.
         """
+        if not isinstance(self._description, HasComponents):
+            raise FormulaError(f"A fit of {self._description.method} has no component scores.")
         table = None if new is None else as_table(new, training=False)
         return summarise(
             self._posterior, self._description.scores(self._posterior.draws, table), "mean", prob
@@ -269,7 +277,8 @@ class Fit:
 
     def _codes(self, group: Any) -> Array:
         if isinstance(group, str):
-            codes = self._description.group_codes(group)
+            description = self._description
+            codes = description.group_codes(group) if isinstance(description, Grouped) else None
             group = self.model._training_column(group) if codes is None else codes
         column = as_series(group, "group")
         if (
@@ -332,8 +341,8 @@ class Fit:
 
     def report(self, path: PathLike, prob: float = 0.95) -> None:
         """Write one self-contained HTML file: model, priors, diagnostics, tables and plots."""
-        tests = []
-        for name in self._description.testable():
+        tests, description = [], self._description
+        for name in description.testable() if isinstance(description, Testable) else []:
             for null in ("zero", "linear"):
                 with suppress(FormulaError):  # not every null applies to every term
                     tests.append(self.test(name, null))

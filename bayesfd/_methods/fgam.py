@@ -12,6 +12,7 @@ from bayesfd._inference.problem import Draws
 from bayesfd._methods.growth import grown
 from bayesfd._methods.model import Model
 from bayesfd._methods.regression import Regression, design_prior, only_response, read_formula_rows
+from bayesfd._posterior.abilities import HasCurveTerms
 from bayesfd._priors.distributions import PriorChoices
 from bayesfd._results import Function
 from bayesfd._support.arrays import Array
@@ -25,7 +26,7 @@ from bayesfd._terms.term import SIGNATURES
 
 
 @stored("fgam")
-class Additive(Regression):
+class Additive(Regression, HasCurveTerms):
     method = "FGAM"
 
     def _curve_term(self, name: str) -> tuple[CurveTerm, slice]:

@@ -17,6 +17,7 @@ from bayesfd._formula.options import Sizes
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Mode, conditional_mode
 from bayesfd._inference.problem import Problem
+from bayesfd._posterior.abilities import Growing
 from bayesfd._posterior.description import Description
 from bayesfd._posterior.evidence import Scores
 from bayesfd._results import Finding
@@ -49,6 +50,8 @@ def grown(describe: Callable[[Sizes], _D], table: Table, sizes: Sizes | None = N
 
 
 def _needed(model: Description, table: Table, sizes: Sizes) -> dict[tuple[str, str], int]:
+    if not isinstance(model, Growing):
+        return {}
     needed: dict[tuple[str, str], int] = {}
     refinements = model.refinements()
     has_columns = any(each.omitted for each in refinements)

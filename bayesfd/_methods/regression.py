@@ -15,7 +15,8 @@ from bayesfd._inference import pymc_model
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Mode
 from bayesfd._inference.problem import Draws, Problem
-from bayesfd._posterior.description import Description, Forecast, NullModel
+from bayesfd._posterior.abilities import Grouped, Growing, NullModel, Testable
+from bayesfd._posterior.description import Description, Forecast
 from bayesfd._posterior.predict import respond
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext
 from bayesfd._results import Finding, Function, Quantity
@@ -86,7 +87,7 @@ def null_model(
     return [NullModel(problem, matrix[:, tested] * np.sqrt(variances[tested]))]
 
 
-class Regression(Description):
+class Regression(Description, Testable, Grouped, Growing):
     response: Response
     design: Design
     inputs: Inputs

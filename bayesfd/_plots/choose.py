@@ -9,6 +9,7 @@ import numpy as np
 from bayesfd._data.table import Table
 from bayesfd._plots import checks, functions
 from bayesfd._plots.diagram import path_diagram
+from bayesfd._posterior.abilities import HasComponents, HasCurveTerms
 from bayesfd._posterior.bands import band
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._support.errors import FormulaError, one_of
@@ -35,15 +36,14 @@ def plot(
         name, kind = None, name
     shown = [key for key, function in posterior.functions.items() if function.plotted]
     if name is None and kind is None and not shown:
-        kind = "ppc" if posterior.description.diagram() is None else "diagram"
+        kind = "diagram" if isinstance(posterior.description, HasComponents) else "ppc"
     if kind is not None:
         one_of(kind, KINDS, "kind of plot")
     if kind == "diagram":
-        diagram = posterior.description.diagram()
-        if diagram is None:
+        if not isinstance(posterior.description, HasComponents):
             raise FormulaError(f"A fit of {posterior.description.method} has no path diagram.")
         ax = new_axes(1, (9, 5.5))[0] if ax is None else ax
-        path_diagram(ax, diagram, summary())
+        path_diagram(ax, posterior.description.diagram(), summary())
         return ax
     names = _names(posterior, name, kind, shown)
     axes = new_axes(len(names)) if ax is None else np.ravel(ax)
@@ -97,6 +97,8 @@ def _function(
         if subjects is True:
             curves = None if kind == "z" or derivative else function.examples
         elif subjects is not False and subjects is not None:
+            if not isinstance(posterior.description, HasCurveTerms):
+                raise FormulaError(f"Subjects' curves are drawn over af() terms, not over {name}.")
             curves = posterior.description.subject_curves(name, Table(subjects, training=False))
         return functions.surface(ax, function, data, kind == "z", derivative, curves)
     if kind == "z":

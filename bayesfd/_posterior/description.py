@@ -20,10 +20,8 @@ from bayesfd._inference.run import infer
 from bayesfd._inference.search import find_mode
 from bayesfd._priors.distributions import Prior
 from bayesfd._priors.gaussian import GaussianPrior
-from bayesfd._results import Diagram, Finding, Function, Quantity
+from bayesfd._results import Finding, Function, Quantity
 from bayesfd._support.arrays import Array
-from bayesfd._support.errors import FormulaError
-from bayesfd._terms.refinement import Refinement
 
 Smoothing = dict[tuple[str, str], float]
 
@@ -37,16 +35,11 @@ class Forecast:
     block: Callable[[slice, str, np.random.Generator], Array]
 
 
-@dataclass(frozen=True)
-class NullModel:
-    """A model without a term, and the term's columns, scaled to a typical prior."""
-
-    problem: Problem
-    columns: Array
-
-
 class Description:
-    """A model that has learnt from its training data. Its annotated fields are what is saved."""
+    """A model that has learnt from its training data. Its annotated fields are what is saved.
+
+    This is the core that every method has. What only some offer is in `abilities`.
+    """
 
     method: ClassVar[str]
     specification: str
@@ -72,13 +65,6 @@ class Description:
     @cached_property
     def mode(self) -> Mode:
         return find_mode(self.problem)
-
-    def refinements(self) -> list[Refinement]:
-        return []
-
-    def linear_modes(self) -> list[Mode]:
-        """For each response, a linear model whose residuals show what the terms leave out."""
-        return []
 
     @property
     def has_likelihood(self) -> bool:
@@ -116,38 +102,9 @@ class Description:
         """What the likelihood is of, with the rows first: fits are comparable if it is the same."""
         return {response.name: response.values for response in self.scalar_responses()}
 
-    def group_codes(self, name: str) -> Array | None:
-        """The training rows' groups, if the model has this grouping."""
-        return None
-
-    def testable(self) -> list[str]:
-        return []
-
-    def null_models(self, name: str, null: str) -> list[NullModel]:
-        """One for each response; none if there is no such term."""
-        return []
-
-    def tested_rows(self) -> dict[str, str]:
-        """Summary rows that must be read beside a test, and the name to test."""
-        return {}
-
     def findings(self, draws: Draws) -> list[Finding]:
         """Checks of the method's own."""
         return []
-
-    def scores(self, draws: Draws, table: Table | None) -> Forecast:
-        raise FormulaError(f"A fit of {self.method} has no component scores.")
-
-    def contributions(self, draws: Draws, name: str, table: Table) -> list[Function]:
-        """For each row, what its curve `name` adds to the linear predictor at each t."""
-        raise FormulaError(f"Contrasts are for the lf() and af() terms of FGAM, not {self.method}.")
-
-    def subject_curves(self, name: str, table: Table) -> tuple[Array, Array]:
-        """(t, values) of the table's curves, on the x axis of the surface `name`."""
-        raise FormulaError(f"Subjects' curves are drawn over af() terms, not over {name}.")
-
-    def diagram(self) -> Diagram | None:
-        return None
 
     def smoothing_at(self, draws: Draws) -> Smoothing:
         # A fit of format 1 keeps the value that it reported, its mode's.
@@ -162,7 +119,3 @@ class Description:
         gone = {s.name for s in self.prior.scales} - {s.name for s in other.prior.scales}
         other.priors = {name: prior for name, prior in self.priors.items() if name not in gone}
         return other
-
-    def prediction_errors(self, grid: list[Smoothing], folds: Array, executor: Any) -> Array:
-        """(grid, rows) cross-validated errors, for a model that has no likelihood."""
-        raise NotImplementedError

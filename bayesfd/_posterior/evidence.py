@@ -18,7 +18,8 @@ from bayesfd._data.names import find_name
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Conditional
 from bayesfd._inference.search import find_mode
-from bayesfd._posterior.description import Description, NullModel
+from bayesfd._posterior.abilities import NullModel, Testable
+from bayesfd._posterior.description import Description
 from bayesfd._priors.gaussian import GaussianPrior
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError, one_of, suggestion
@@ -53,6 +54,8 @@ class Evidence:
 
 def weigh(description: Description, name: str, null: str) -> Evidence:
     one_of(null, ("zero", "linear"), "null")
+    if not isinstance(description, Testable):
+        raise FormulaError(f"{description.method} has no test(): read an interval in summary().")
     name = find_name(str(name), dict.fromkeys(description.testable())) or name
     models = description.null_models(name, null)
     if not models:

@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayesfd._posterior.abilities import HasComponents
 from bayesfd._posterior.bands import band, regions
 from bayesfd._posterior.description import Description
 from bayesfd._posterior.diagnose import Diagnosis
@@ -64,7 +65,7 @@ def _sections(posterior: Posterior, plot: Callable[..., Any], prob: float) -> li
         pictures = [_picture(plot, name, kind, prob) for kind in kinds]
         sections.append({"title": title, "pictures": pictures, "regions": table})
 
-    if posterior.description.diagram() is not None:
+    if isinstance(posterior.description, HasComponents):
         add("Path diagram", None, ["diagram"])
     for name, function in posterior.functions.items():
         title = function.label[0].upper() + function.label[1:]

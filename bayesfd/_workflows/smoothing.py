@@ -17,6 +17,7 @@ from bayesfd._formula.options import positive
 from bayesfd._inference.nuts import Settings
 from bayesfd._methods.model import Model
 from bayesfd._posterior import loo
+from bayesfd._posterior.abilities import CrossValidated
 from bayesfd._posterior.description import Description, Smoothing
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._support import limits
@@ -108,7 +109,7 @@ def select_smoothing(
     assignment = np.arange(len(description.rows.index))
     if folds is not None:
         assignment = loo.random_folds(whole_number(folds, "folds", 2), assignment, seed)
-    if description.has_likelihood:
+    if not isinstance(description, CrossValidated):
         jobs = [
             partial(
                 _elpd, description.with_smoothing(p), None if folds is None else assignment, seed

@@ -19,6 +19,7 @@ from bayesfd._inference.pymc_model import libraries, plain_name
 from bayesfd._inference.run import check_room
 from bayesfd._methods.fgsca.alternating import Criterion, held_out_errors, leading_start, minimise
 from bayesfd._methods.fgsca.shared import IndicatorSet, PathDescription, Solution
+from bayesfd._posterior.abilities import CrossValidated
 from bayesfd._posterior.description import Description, Smoothing
 from bayesfd._posterior.diagnose import too_sparse
 from bayesfd._preparation.prepare import Preparation
@@ -64,7 +65,7 @@ class DataFunctions:
 
 
 @stored("fgsca_composite")
-class Composite(PathDescription):
+class Composite(PathDescription, CrossValidated):
     """A draw is the means, scales, weights and loadings of all coordinates, then the paths, each
     R², and the variance that the measurement model accounts for."""
 

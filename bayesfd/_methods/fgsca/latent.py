@@ -28,6 +28,7 @@ from bayesfd._methods.fgsca.items import (
     new_moments,
 )
 from bayesfd._methods.fgsca.shared import PathDescription, Solution
+from bayesfd._posterior.abilities import Growing
 from bayesfd._priors.distributions import Prior, PriorChoices
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext, Scale
 from bayesfd._results import Finding, Quantity
@@ -41,7 +42,7 @@ _LARGEST_BASIS = 60
 
 
 @stored("fgsca_latent")
-class Latent(PathDescription):
+class Latent(PathDescription, Growing):
     items: list[Item]
 
     def learn(self, table: Table, options: list[Options], choices: PriorChoices) -> None:

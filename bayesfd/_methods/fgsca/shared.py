@@ -13,6 +13,7 @@ from bayesfd._data.curves import working_grid
 from bayesfd._data.table import Table
 from bayesfd._inference.problem import Draws
 from bayesfd._methods.fgsca.paths import PathModel
+from bayesfd._posterior.abilities import HasComponents
 from bayesfd._posterior.description import Description, Forecast
 from bayesfd._results import Axis, Diagram, Edge, Function, Quantity
 from bayesfd._splines.basis import Basis
@@ -89,7 +90,7 @@ class Solution:
     measured: Array  # (draws,): the indicators' variance that the components account for
 
 
-class PathDescription(Description):
+class PathDescription(Description, HasComponents):
     method = "FGSCA"
     model: PathModel
     sets: list[IndicatorSet]
@@ -205,9 +206,6 @@ class PathDescription(Description):
             names,
             lambda *a: np.stack([one(j, *a) for j in model.endogenous], -1),
         )
-
-    def null_models(self, name: str, null: str) -> Any:
-        raise FormulaError("FGSCA has no test(): read a path's interval in summary().")
 
     def diagram(self) -> Diagram:
         names, observed = self.model.names, {}

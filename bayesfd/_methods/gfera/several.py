@@ -19,7 +19,8 @@ from bayesfd._methods.direction import free_size, pymc_direction, unit_vectors
 from bayesfd._methods.gfera.likelihood import SharedComponents, noise_metric
 from bayesfd._methods.gfera.sets import PredictorSet, score_forecast, set_diagram
 from bayesfd._methods.regression import design_prior, null_model, trials_for
-from bayesfd._posterior.description import Description, Forecast, NullModel
+from bayesfd._posterior.abilities import Grouped, Growing, HasComponents, NullModel, Testable
+from bayesfd._posterior.description import Description, Forecast
 from bayesfd._posterior.predict import respond
 from bayesfd._priors.distributions import PriorChoices
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext
@@ -34,7 +35,7 @@ _REGRESSION_SD = 10.0
 
 
 @stored("gfera_several")
-class SeveralResponses(Description):
+class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents):
     """`design` holds what stands beside the sets; each response has its own coefficients for it."""
 
     method = "GFERA"

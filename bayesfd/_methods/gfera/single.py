@@ -10,6 +10,7 @@ from bayesfd._data.table import Table
 from bayesfd._inference.problem import Draws
 from bayesfd._methods.gfera.sets import PredictorSet, score_forecast, set_diagram
 from bayesfd._methods.regression import Regression
+from bayesfd._posterior.abilities import HasComponents
 from bayesfd._posterior.description import Forecast
 from bayesfd._priors.distributions import PriorChoices
 from bayesfd._priors.gaussian import GaussianPrior
@@ -20,7 +21,7 @@ from bayesfd._terms.design import Design
 
 
 @stored("gfera")
-class OneResponse(Regression):
+class OneResponse(Regression, HasComponents):
     """The sets are the design's last terms."""
 
     method = "GFERA"

@@ -19,7 +19,8 @@ from bayesfd._methods.regression import Regression, null_model
 from bayesfd._methods.single_index.features import ComponentFeatures, Features
 from bayesfd._methods.single_index.index import Index
 from bayesfd._methods.single_index.likelihood import Interaction
-from bayesfd._posterior.description import Forecast, NullModel
+from bayesfd._posterior.abilities import NullModel
+from bayesfd._posterior.description import Forecast
 from bayesfd._priors.gaussian import GaussianPrior, Penalty
 from bayesfd._results import Axis, Finding, Function, Quantity
 from bayesfd._splines.basis import pieces_of

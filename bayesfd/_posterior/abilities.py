@@ -1,0 +1,74 @@
+"""What a description may offer beyond its core. It opts in by inheriting."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+from bayesfd._data.table import Table
+from bayesfd._inference.laplace import Mode
+from bayesfd._inference.problem import Draws, Problem
+from bayesfd._posterior.description import Forecast, Smoothing
+from bayesfd._results import Diagram, Function
+from bayesfd._support.arrays import Array
+from bayesfd._terms.refinement import Refinement
+
+
+@dataclass(frozen=True)
+class NullModel:
+    """A model without a term, and the term's columns, scaled to a typical prior."""
+
+    problem: Problem
+    columns: Array
+
+
+@runtime_checkable
+class Testable(Protocol):
+    def testable(self) -> list[str]: ...
+
+    def null_models(self, name: str, null: str) -> list[NullModel]:
+        """One for each response; none if there is no such term."""
+
+    def tested_rows(self) -> dict[str, str]:
+        """Summary rows that must be read beside a test, and the name to test."""
+        return {}
+
+
+@runtime_checkable
+class Grouped(Protocol):
+    def group_codes(self, name: str) -> Array | None:
+        """The training rows' groups, if the model has this grouping."""
+
+
+@runtime_checkable
+class Growing(Protocol):
+    def refinements(self) -> list[Refinement]: ...
+
+    def linear_modes(self) -> list[Mode]:
+        """For each response, a linear model whose residuals show what the terms leave out."""
+        return []
+
+
+@runtime_checkable
+class HasComponents(Protocol):
+    def scores(self, draws: Draws, table: Table | None) -> Forecast: ...
+
+    def diagram(self) -> Diagram: ...
+
+
+@runtime_checkable
+class HasCurveTerms(Protocol):
+    def contributions(self, draws: Draws, name: str, table: Table) -> list[Function]:
+        """For each row, what its curve `name` adds to the linear predictor at each t."""
+
+    def subject_curves(self, name: str, table: Table) -> tuple[Array, Array]:
+        """(t, values) of the table's curves, on the x axis of the surface `name`."""
+
+
+@runtime_checkable
+class CrossValidated(Protocol):
+    def prediction_errors(
+        self, grid: list[Smoothing], folds: Array, executor: Executor | None
+    ) -> Array:
+        """(grid, rows) cross-validated errors, for a model that has no likelihood."""
