@@ -89,6 +89,16 @@ class Glm(Likelihood):
         slopes = np.array([self.masked(slope).sum() for slope in by_aux]) if by_aux else aux
         return value, self.pull_back(self.masked(by_eta)), slopes
 
+    def kernel(self, theta: Array, aux: Array) -> Callable[[Array], tuple[float, Array]] | None:
+        if self.response.link_name != "logit" or self.codes is not None:
+            return None
+        from bayesfd._inference import kernels
+
+        keep, score = self.masked(np.ones(self.n_rows)), np.zeros(len(theta))
+        data = keep, self.matrix, self.offset, self.response.values, self.response.trials
+        arguments = theta, score, *(np.require(array, float, ["C", "W"]) for array in data)
+        return lambda by_aux: (kernels.logistic(*arguments), score)
+
     def mean_score(self, theta: Array, aux: Array, factor: Factor) -> Array:
         """Each row's eta is normal, so three Gauss–Hermite nodes do."""
         variances = np.empty(self.n_rows)

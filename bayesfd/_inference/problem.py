@@ -41,6 +41,13 @@ class Likelihood:
         """The value, up to a constant, and its gradients by theta and by aux."""
         raise NotImplementedError
 
+    def kernel(self, theta: Array, aux: Array) -> Callable[[Array], tuple[float, Array]] | None:
+        """A compiled `evaluate`, if there is one, of whatever these two arrays hold at each call.
+
+        It returns the value and the gradient by theta, and adds that by aux to its argument.
+        """
+        return None
+
     def mean_score(self, theta: Array, aux: Array, factor: Factor) -> Array:
         """The mean gradient by theta over a Gaussian about theta with the factor's covariance."""
         # Its own seed, so that the result does not depend on the fit's.

@@ -16,7 +16,6 @@ from functools import cached_property
 import numpy as np
 
 from bayesfd._inference.factor import Factor
-from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Mode
 from bayesfd._inference.ridges import Ridges
 from bayesfd._inference.working import WorkingModel
@@ -103,26 +102,13 @@ class Whitened:
         return evaluate
 
     def _general(self) -> Callable[[Array], tuple[float, Array]]:
-        glm, n_aux = self.problem.likelihood, self.problem.n_aux
-        if type(glm) is Glm and glm.response.link_name == "logit" and glm.codes is None:
-            data = (
-                glm.masked(np.ones(glm.n_rows)),
-                glm.matrix,
-                glm.offset,
-                glm.response.values,
-                glm.response.trials,
-            )
-            slope = np.zeros(len(self._theta))
-            arguments = (
-                self._theta,
-                slope,
-                *(np.require(array, float, ["C", "W"]) for array in data),
-            )
-            return lambda by_rho: (self._kernels.logistic(*arguments), slope)
+        likelihood, n_aux = self.problem.likelihood, self.problem.n_aux
+        if (kernel := likelihood.kernel(self._theta, self._rho[:n_aux])) is not None:
+            return kernel
 
         def evaluate(by_rho: Array) -> tuple[float, Array]:
             with np.errstate(all="ignore"):
-                value, slope, by_aux = glm.evaluate(self._theta, self._rho[:n_aux])
+                value, slope, by_aux = likelihood.evaluate(self._theta, self._rho[:n_aux])
                 by_rho[:n_aux] += by_aux
             return value, slope
 
