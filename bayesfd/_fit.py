@@ -199,7 +199,7 @@ class Fit:
         another's, at each t. `first` and `second` are data of one row each, as for `predict`."""
         if not isinstance(self._description, HasCurveTerms):
             raise FormulaError(
-                f"Contrasts are for the lf() and af() terms of FGAM, not {self._description.method}."
+                f"Contrasts are for FGAM's lf() and af() terms, not {self._description.method}."
             )
         pair = []
         for subject in (first, second):

@@ -66,7 +66,7 @@ def stem_columns(df: pd.DataFrame, stem: str | None) -> tuple[list[Any], list[fl
     if len(names) > 5:
         prefixes = [str(name).rstrip("0123456789.,-").strip().casefold() for name in names]
         usual, count = Counter(prefixes).most_common(1)[0]
-        odd = [name for name, own in zip(names, prefixes) if own != usual] * (
+        odd = [name for name, prefix in zip(names, prefixes) if prefix != usual] * (
             count > 0.8 * len(names)
         )
         far = 10 * (grid[-2] - grid[1])

@@ -180,31 +180,31 @@ class Table:
         curves = self._curves[key]
         if curves.ids is None:
             return curves, None
-        own, wanted = _label_index(curves.ids), self._keys(curves, name)
-        if own.equals(wanted):
+        ids, wanted = _label_index(curves.ids), self._keys(curves, name)
+        if ids.equals(wanted):
             return curves, None
-        if own.has_duplicates:
+        if ids.has_duplicates:
             raise DataError(
-                f"'{name}' has several curves for ids {listed(own[own.duplicated()].unique())}, "
+                f"'{name}' has several curves for ids {listed(ids[ids.duplicated()].unique())}, "
                 "so they cannot be matched to rows. Give each curve its own id."
             )
-        unused = own.difference(wanted)
+        unused = ids.difference(wanted)
         if len(unused) and self.training and not len(self.dropped):
             self.note(f"The curves of '{name}' with ids {listed(unused)} match no row: not used.")
-        return curves, own.get_indexer(wanted)
+        return curves, ids.get_indexer(wanted)
 
     def _keys(self, curves: Curves, name: str) -> pd.Index:
         assert curves.ids is not None
         names = [str(level) for level in curves.ids.names]
         if all(self.has_column(level) for level in names):
             return _label_index(pd.MultiIndex.from_arrays([self.column(n) for n in names]))
-        index, own = _label_index(self.index), _label_index(curves.ids)
+        index, ids = _label_index(self.index), _label_index(curves.ids)
         if self.index.dtype.kind in "iu" and self.index.name is None:
             # Row numbers are no ids, though they may be the same numbers by chance.
-            twins = [c for c, values in self.frame.items() if set(as_labels(values)) == set(own)]
+            twins = [c for c, values in self.frame.items() if set(as_labels(values)) == set(ids)]
             usable = not twins and (
-                set(index) == set(own)
-                or (not isinstance(self.index, pd.RangeIndex) and index.isin(own).all())
+                set(index) == set(ids)
+                or (not isinstance(self.index, pd.RangeIndex) and index.isin(ids).all())
             )
             if usable and self.training:
                 self.note(
@@ -212,7 +212,7 @@ class Table:
                     "to row labels."
                 )
         else:
-            usable = index.nlevels == own.nlevels and index.isin(own).any()
+            usable = index.nlevels == ids.nlevels and index.isin(ids).any()
         if not usable:
             raise DataError(
                 f"The curves '{name}' have ids, but the other data have no column {listed(names)} "

@@ -117,10 +117,10 @@ class ReducedRank:
         products = moments.times_gram(self.loadings)
         precision = self.loadings.T @ products / self.noise + np.eye(self.loadings.shape[1])
         covariance = np.linalg.inv(precision)
-        pull = moments.cross @ self.loadings - (self.mean @ products)[moments.pattern]
+        score = moments.cross @ self.loadings - (self.mean @ products)[moments.pattern]
         if len(covariance) == 1:
-            return pull @ covariance[0] / self.noise, covariance
-        return np.einsum("ijk,ik->ij", covariance[moments.pattern], pull) / self.noise, covariance
+            return score @ covariance[0] / self.noise, covariance
+        return np.einsum("ijk,ik->ij", covariance[moments.pattern], score) / self.noise, covariance
 
     def log_likelihood(self, moments: Moments) -> float:
         """With the scores integrated out, up to a constant."""

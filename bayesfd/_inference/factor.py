@@ -47,8 +47,8 @@ class Factor:
         if self.grouped:
             self.group_precision = curvature.groups + precision[size:]
             self.group_sd = self.group_precision**-0.5
-            self.pull = curvature.cross / self.group_precision[:, None]
-            matrix = curvature.dense - curvature.cross.T @ self.pull
+            carried = curvature.cross / self.group_precision[:, None]
+            matrix = curvature.dense - curvature.cross.T @ carried
         else:
             matrix = curvature.dense.copy()
         matrix.ravel()[:: size + 1] += precision[:size]
@@ -58,7 +58,7 @@ class Factor:
         self.log_root = float(np.log(root.diagonal()).sum())  # ½ log det A
         self.rows = lapack.dtrtri(root, lower=True, overwrite_c=True)[0] if size else root
         if self.grouped:
-            self.rows = np.hstack([self.rows, -self.rows @ self.pull.T])
+            self.rows = np.hstack([self.rows, -self.rows @ carried.T])
             self.log_root += float(np.log(self.group_precision).sum()) / 2
 
     def colour(self, z: Array) -> Array:

@@ -22,27 +22,27 @@ def all_coefficients(glm: Any, prior: GaussianPrior, rho: Array, folds: list[Arr
     rows, size = np.concatenate(folds), glm.matrix.shape[1]
     starts = np.cumsum([0, *(len(fold) for fold in folds)])
     y, matrix = glm.response.values[rows], glm.matrix[rows]
-    unit, pull = glm.curvature(prior.mean, [0.0]), glm.evaluate(prior.mean, np.zeros(1))[1]
+    unit, score = glm.curvature(prior.mean, [0.0]), glm.evaluate(prior.mean, np.zeros(1))[1]
     result = np.empty((len(rho), len(folds)))
     for draw, (scales, precision) in enumerate(zip(rho, prior.precision(rho))):
         variance = np.exp(2 * scales[0])
         factor = Factor(unit, precision * variance)
-        residual = y - glm.predictor(prior.mean + factor.solve(pull), rows)
-        # The hat matrix is reach @ reach', plus `own` between rows of one group.
-        reach, own = matrix @ factor.rows[:, :size].T, np.zeros(len(rows))
+        residual = y - glm.predictor(prior.mean + factor.solve(score), rows)
+        # The hat matrix H is hat_root @ hat_root', plus `group_leverage` between rows of one group.
+        hat_root, group_leverage = matrix @ factor.rows[:, :size].T, np.zeros(len(rows))
         if glm.codes is not None:
-            reach += factor.rows[:, size + glm.codes[rows]].T
-            own = factor.group_sd[glm.codes[rows]] ** 2
-        if len(rows) == len(folds):
-            spare = 1 - np.einsum("ij,ij->i", reach, reach) - own
-            squares, log_det = residual**2 / spare, np.log(spare)
+            hat_root += factor.rows[:, size + glm.codes[rows]].T
+            group_leverage = factor.group_sd[glm.codes[rows]] ** 2
+        if len(rows) == len(folds):  # the held-out residual is r / (1 − H_ii)
+            one_less_leverage = 1 - np.einsum("ij,ij->i", hat_root, hat_root) - group_leverage
+            squares, log_det = residual**2 / one_less_leverage, np.log(one_less_leverage)
         else:
             squares, log_det = np.empty((2, len(folds)))
             for j, fold in enumerate(folds):
                 at = slice(starts[j], starts[j + 1])
-                block = np.eye(len(fold)) - reach[at] @ reach[at].T
+                block = np.eye(len(fold)) - hat_root[at] @ hat_root[at].T
                 if glm.codes is not None:
-                    block -= own[at] * (glm.codes[fold][:, None] == glm.codes[fold])
+                    block -= group_leverage[at] * (glm.codes[fold][:, None] == glm.codes[fold])
                 squares[j] = residual[at] @ np.linalg.solve(block, residual[at])
                 log_det[j] = np.linalg.slogdet(block)[1]
         result[draw] = (

@@ -126,7 +126,7 @@ def _factorise(
     """Fills `rows` and the groups' sds, and returns ½ log det A. `cross` is (size, groups)."""
     # Plain indices throughout: a slice costs more than a short loop does.
     size, total = rows.shape
-    log_root, work, pull = 0.0, state[SLOPES], state[RUNNING, size:]
+    log_root, work, carried = 0.0, state[SLOPES], state[RUNNING, size:]
     for j in range(size, total):
         state[GROUP_SD, j] = 1 / math.sqrt(fixed[GROUPS, j] + state[PRECISION, j] * variance)
         log_root -= math.log(state[GROUP_SD, j])
@@ -134,26 +134,26 @@ def _factorise(
     if size > _LAPACK_ABOVE:
         return log_root + _factorise_large(dense, cross, group_sd, state[PRECISION], variance, rows)
     for i in range(size):
-        for j in range(len(pull)):
-            pull[j] = cross[i, j] * group_sd[j] ** 2
+        for j in range(len(carried)):
+            carried[j] = cross[i, j] * group_sd[j] ** 2
         for k in range(i + 1):
             entry = dense[i, k]
-            for j in range(len(pull)):
-                entry -= pull[j] * cross[k, j]
+            for j in range(len(carried)):
+                entry -= carried[j] * cross[k, j]
             column[k] = entry
         # Row i of the Cholesky factor is (the inverse so far) @ (column i of A). With it,
         # `work` gathers minus row i of the inverse, before its scaling.
         pivot = column[i] + state[PRECISION, i] * variance
         for j in range(size):
             work[j] = 0.0
-        for j in range(len(pull)):
-            work[size + j] = pull[j]
+        for j in range(len(carried)):
+            work[size + j] = carried[j]
         for k in range(i):
             entry = 0.0
             for j in range(k + 1):
                 entry += rows[k, j] * column[j]
             pivot -= entry * entry
-            for j in range(total if len(pull) else k + 1):
+            for j in range(total if len(carried) else k + 1):
                 work[j] += entry * rows[k, j]
         scale = 1 / np.sqrt(pivot)
         log_root -= np.log(scale)
@@ -297,16 +297,18 @@ def backward(
     _colour(rows, state[GROUP_SD], projected, state[SOLVED])
     # `slopes` gathers the gradient by A's diagonal: through the centre, M z and the Jacobian.
     for j in range(total):
-        own = state[GROUP_SD, j]
-        shift = state[CENTRED, j] - state[CENTRE, j] - z[j] * own / 2
-        slopes[j] = -state[SOLVED, j] * state[CENTRE, j] - own * (projected[j] * shift + own / 2)
+        group_sd = state[GROUP_SD, j]
+        shift = state[CENTRED, j] - state[CENTRE, j] - z[j] * group_sd / 2
+        slopes[j] = -state[SOLVED, j] * state[CENTRE, j] - group_sd * (
+            projected[j] * shift + group_sd / 2
+        )
         running[j] = 0.0
     for i in range(size):
-        noise, pull = z[i], projected[i]
+        noise, score = z[i], projected[i]
         for j in range(total):
             entry = rows[i, j]
-            slopes[j] -= entry * (noise * running[j] + (noise * pull + 1) * entry / 2)
-            running[j] += pull * entry
+            slopes[j] -= entry * (noise * running[j] + (noise * score + 1) * entry / 2)
+            running[j] += score * entry
     if has_dispersion:
         by_rho[0] += total + _dot(z, projected) + 2 * sd * sd * _dot(slopes, state[PRECISION])
     for j in range(total):

@@ -72,8 +72,8 @@ def conditional_mode(
 
     def objective(theta: Array) -> tuple[float, Array, Array]:
         value, slope, by_aux = likelihood.evaluate(theta, aux)
-        pull = precision * (theta - mean)
-        return value - pull @ (theta - mean) / 2, slope - pull, by_aux
+        shrinkage = precision * (theta - mean)
+        return value - shrinkage @ (theta - mean) / 2, slope - shrinkage, by_aux
 
     value, slope, by_aux = objective(theta)
     if not np.isfinite(value):

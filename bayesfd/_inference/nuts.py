@@ -131,14 +131,14 @@ def _run(
     failures: list[BaseException] = []
 
     def for_one_chain() -> Callable[[Array], tuple[float, Array]]:
-        own = Whitened(target.mode)
+        chain = Whitened(target.mode)
 
         def log_density(position: Array) -> tuple[float, Array]:
             try:
-                return own(position)
+                return chain(position)
             except BaseException as error:  # raising here would hang the sampler
                 failures.append(error)
-                return -math.inf, np.zeros(own.size)
+                return -math.inf, np.zeros(chain.size)
 
         return log_density
 

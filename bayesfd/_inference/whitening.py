@@ -25,7 +25,7 @@ from bayesfd._support.arrays import Array, consecutive
 _NOTHING = np.zeros(0)
 
 
-def _own(array: Array) -> Array:
+def _contiguous(array: Array) -> Array:
     """A copy of the one type that the kernels are compiled for."""
     return np.array(array, dtype=float, order="C")
 
@@ -68,18 +68,18 @@ class Whitened:
         self._theta = self._state[kernels.THETA]
         self._shared = (
             prior.has_dispersion,
-            *map(_own, (at.rho, mode.rho_root)),
+            *map(_contiguous, (at.rho, mode.rho_root)),
             self._ridges.pairs,
             self._ridges.bends,
             np.zeros((self.n_scales, prior.size)),
-            _own(np.array([prior.structure[0], target, prior.mean, groups])),
+            _contiguous(np.array([prior.structure[0], target, prior.mean, groups])),
             self._rho,
             self._state,
             np.zeros((dense_size, prior.size)),
         )
         self._matrices = (
-            *map(_own, (curvature.dense, curvature.cross.T, np.zeros(dense_size))),
-            _own(prior.structure[1].T),
+            *map(_contiguous, (curvature.dense, curvature.cross.T, np.zeros(dense_size))),
+            _contiguous(prior.structure[1].T),
             *_packed_profiles(prior),
         )
         self._likelihood = self._normal(by_aux) if self.collapsed else self._general()
@@ -133,7 +133,7 @@ class Whitened:
 
     def log_densities(self, positions: Array) -> Array:
         if not self.collapsed:
-            return np.array([self(position)[0] for position in _own(positions)])
+            return np.array([self(position)[0] for position in _contiguous(positions)])
         return self._working.marginal(self.scales_at(positions))
 
     @cached_property
@@ -148,7 +148,7 @@ class Whitened:
         )
         if self.collapsed:
             positions = np.hstack([positions, rng.standard_normal(theta.shape)])
-        for row, position in enumerate(_own(positions)):
+        for row, position in enumerate(_contiguous(positions)):
             self._kernels.forward(position, *self._matrices, *self._shared)
             theta[row], rho[row] = self._theta, self._rho
         return theta, rho

@@ -35,14 +35,14 @@ class Direction:
         self.is_free, self.radius_sd = len(v) > 0, radius_sd
         self.radius = math.sqrt(v @ v) if self.is_free else 1.0
         self.unit = v / self.radius if self.is_free else np.ones(1)
-        self._pull = math.log(self.radius) / radius_sd**2
-        self.log_factor = -self._pull * math.log(self.radius) / 2
+        self._radial_slope = math.log(self.radius) / radius_sd**2
+        self.log_factor = -self._radial_slope * math.log(self.radius) / 2
 
     def gradient(self, by_unit: Array) -> Array:
         """By v, the extra factor's included."""
         if not self.is_free:
             return by_unit[:0]
-        return (by_unit - self.unit * (by_unit @ self.unit + self._pull)) / self.radius
+        return (by_unit - self.unit * (by_unit @ self.unit + self._radial_slope)) / self.radius
 
     def jacobian(self) -> Array:
         """Of the unit vector by v."""

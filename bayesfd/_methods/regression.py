@@ -39,8 +39,10 @@ def read_formula_rows(
     for name in formula.responses:
         is_repeated = name in sets or any(table.holds(each, name) for each in sets)
         if table.has_column(name):
-            own = table.column(name).name
-            is_repeated |= any(table.has_column(c) and table.column(c).name == own for c in right)
+            column = table.column(name).name
+            is_repeated |= any(
+                table.has_column(c) and table.column(c).name == column for c in right
+            )
         if is_repeated:
             raise FormulaError(f"The response '{name}' is also among the predictors.")
     functional = [name for name in formula.responses if table.has_curves(name)]

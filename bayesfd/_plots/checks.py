@@ -50,10 +50,12 @@ def loo_pit(ax: Any, posterior: Posterior, output: int) -> None:
     grid = np.linspace(0, 1, 101)[1:-1]
     sd = np.sqrt(grid * (1 - grid) / len(pit))
     cells = np.random.default_rng(0).multinomial(len(pit), np.full(100, 0.01), 2000)
-    reach = np.quantile(
+    critical = np.quantile(
         (np.abs(cells.cumsum(axis=1)[:, :-1] / len(pit) - grid) / sd).max(axis=1), 0.95
     )
-    ax.fill_between(grid, -reach * sd, reach * sd, color="0.88", label="95% envelope if calibrated")
+    ax.fill_between(
+        grid, -critical * sd, critical * sd, color="0.88", label="95% envelope if calibrated"
+    )
     ax.step(grid, np.searchsorted(np.sort(pit), grid, "right") / len(pit) - grid, where="mid")
     ax.set_ymargin(0.18)
     ax.legend(fontsize="small", loc="upper right")

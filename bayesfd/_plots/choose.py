@@ -49,13 +49,13 @@ def plot(
     axes = new_axes(len(names)) if ax is None else np.ravel(ax)
     if len(axes) < len(names):
         raise FormulaError(f"There are {len(names)} plots to draw: pass as many axes, or a name.")
-    for each, own in zip(names, axes):
+    for each, panel in zip(names, axes):
         if kind in CHECKS:
-            CHECKS[kind](own, posterior, each)
+            CHECKS[kind](panel, posterior, each)
         elif kind == "component":
-            functions.component(own, posterior, each)
+            functions.component(panel, posterior, each)
         else:
-            _function(own, posterior, each, kind, **options)
+            _function(panel, posterior, each, kind, **options)
     return axes[0] if len(names) == 1 else axes
 
 

@@ -20,25 +20,27 @@ def _positions(diagram: Diagram) -> dict[str, tuple[float, float]]:
     for _ in depth:
         for edge in paths:
             depth[edge.target] = max(depth[edge.target], depth[edge.source] + 1)
-    own: dict[str, list[str]] = defaultdict(list)
+    indicators: dict[str, list[str]] = defaultdict(list)
     for edge in diagram.edges:
         if edge.source in diagram.observed:
-            own[edge.target].append(edge.source)
+            indicators[edge.target].append(edge.source)
     outcomes = [
-        node for node in diagram.observed if not any(node in nodes for nodes in own.values())
+        node for node in diagram.observed if not any(node in nodes for nodes in indicators.values())
     ]
     last, place = max(depth.values()), {}
     for level in range(last + 1):
         members = [name for name in depth if depth[name] == level]
         sideways = level == 0 or (level == last and not outcomes)
-        heights = np.array([max(len(own[name]), 2) + 0.6 if sideways else 4 for name in members])
+        heights = np.array(
+            [max(len(indicators[name]), 2) + 0.6 if sideways else 4 for name in members]
+        )
         centres = heights.sum() / 2 - heights.cumsum() + heights / 2
         for name, y in zip(members, centres):
             # A mediator stands aside, so that arrows which skip it do not run through it.
             y += 0 if sideways or len(members) > 1 else 2.6
             place[name] = (float(level), float(y))
-            spread = np.arange(len(own[name])) - (len(own[name]) - 1) / 2
-            for node, step in zip(own[name], spread):
+            spread = np.arange(len(indicators[name])) - (len(indicators[name]) - 1) / 2
+            for node, step in zip(indicators[name], spread):
                 beside = (level + (0.8 if level else -0.8), y - step)
                 above = (level + step * min(0.42, 1.7 / len(spread)), y + (2.2 if y >= 0 else -2.2))
                 place[node] = beside if sideways else above

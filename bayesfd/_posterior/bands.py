@@ -113,8 +113,11 @@ def band(
     if kind == "simultaneous":
         # The multiple of the sd that holds `prob` of the draws at every point at once.
         distance = np.abs(draws - centre) / np.where(sd > 1e-12 * sd.max(), sd, np.inf)
-        reach = np.quantile(distance.reshape(len(draws), -1).max(axis=1), prob) * sd
-        lower, upper = np.minimum(lower, centre - reach), np.maximum(upper, centre + reach)
+        half_width = np.quantile(distance.reshape(len(draws), -1).max(axis=1), prob) * sd
+        lower, upper = (
+            np.minimum(lower, centre - half_width),
+            np.maximum(upper, centre + half_width),
+        )
     parts = {"estimate": posterior.estimate(values), "lower": lower, "upper": upper, "sd": sd}
     if function.envelope is not None:
         least, greatest = function.envelope(coords["t"][1])

@@ -78,12 +78,14 @@ def _overdispersion(posterior: Posterior) -> list[Finding]:
         variance = response.trials * mean * (1 - mean * (response.family_name == "binomial"))
         # Counts that are nearly certain say nothing of dispersion, and would swamp the ratio.
         ratios = (response.values - response.trials * mean) ** 2 / np.maximum(variance, 0.1)
-        spare = max(len(mean) - draws.freedom.sum(), 1)
-        ratio = ratios.sum() / spare
+        residual_df = max(len(mean) - draws.freedom.sum(), 1)
+        ratio = ratios.sum() / residual_df
         message = f"'{response.name}' has {ratio:.2f} times the variance that its family allows."
         advice = "Bands are too narrow: use the negative binomial, or give each row a group."
         findings.append(
-            _finding("dispersion", ratio > max(1.3, 1 + 4 * np.sqrt(2 / spare)), message, advice)
+            _finding(
+                "dispersion", ratio > max(1.3, 1 + 4 * np.sqrt(2 / residual_df)), message, advice
+            )
         )
     return findings
 

@@ -19,9 +19,9 @@ _SAMPLE = ("chain", "draw")
 
 
 def quantity_array(posterior: Posterior, quantity: Quantity) -> xr.DataArray:
-    own = {} if quantity.dim is None else {plain_name(quantity.dim): quantity.labels}
+    labels = {} if quantity.dim is None else {plain_name(quantity.dim): quantity.labels}
     return xr.DataArray(
-        posterior.by_chain(quantity.values), _sample(posterior) | own, [*_SAMPLE, *own]
+        posterior.by_chain(quantity.values), _sample(posterior) | labels, [*_SAMPLE, *labels]
     )
 
 

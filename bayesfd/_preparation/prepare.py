@@ -108,19 +108,19 @@ class Preparation:
             yield rows, self._complete(values, times)
         if table.training or self.sparse_model is not None:
             return
-        own = working_grid(curves)
-        if np.isin(own, self.grid).all():
+        new_grid = working_grid(curves)
+        if np.isin(new_grid, self.grid).all():
             self._note_filling(table, counts, own_times=False)
-        elif counts.min() < min(_DENSE_POINTS, len(self.grid)) / 2 or np.ptp(own) < 0.8 * np.ptp(
-            self.grid
-        ):
+        elif counts.min() < min(_DENSE_POINTS, len(self.grid)) / 2 or np.ptp(
+            new_grid
+        ) < 0.8 * np.ptp(self.grid):
             table.note(
                 f"The new curves '{self.variable}' have as few as {counts.min()} points, from "
-                f"{own[0]:g} to {own[-1]:g}. The rest was filled in."
+                f"{new_grid[0]:g} to {new_grid[-1]:g}. The rest was filled in."
             )
         elif counts.min() < counts.max() and curves.ids is None:
             table.note(
-                f"Gaps in '{self.variable}' were filled in {(counts < len(own)).sum()} curves."
+                f"Gaps in '{self.variable}' were filled in {(counts < len(new_grid)).sum()} curves."
             )
 
     def training_blocks(self, table: Table, sample: Array) -> Iterator[tuple[slice, Array]]:

@@ -26,7 +26,7 @@ class Smoother:
         """Choose the amount by generalised cross-validation, pooled over the curves."""
         penalty = basis.penalty(order=order)
         amounts = np.logspace(-6, 10, 49)[:, None]
-        squares, spare, count = np.zeros(49), np.zeros(49), 0
+        squares, residual_df, count = np.zeros(49), np.zeros(49), 0
         patterns = [p for p in observed_patterns(values, times) if len(p[1]) > order]
         # An even spread in an order that the rows' order does not affect.
         patterns.sort(key=lambda pattern: (len(pattern[0]), float(np.abs(pattern[2]).sum())))
@@ -40,10 +40,12 @@ class Smoother:
             kept = share / (share + amounts * (1 - share))
             squares += (1 - kept) ** 2 @ (scores**2).sum(axis=0)
             squares += ((observed - scores @ frame.T) ** 2).sum()
-            spare += len(observed) * (len(at) - kept.sum(axis=1))
+            residual_df += len(observed) * (len(at) - kept.sum(axis=1))
             count += observed.size
         # With almost no spare degrees of freedom the score is 0 / 0.
-        score = np.where(spare > 0.02 * count, squares / np.maximum(spare, 1e-300) ** 2, np.inf)
+        score = np.where(
+            residual_df > 0.02 * count, squares / np.maximum(residual_df, 1e-300) ** 2, np.inf
+        )
         return cls(basis, order, float(amounts[np.argmin(score), 0]))
 
     def coefficients(self, values: Array, times: Array) -> Array:

@@ -121,16 +121,18 @@ class Covariates(Term):
             if all(level is not None for _, level in column):
                 mapping[j, j] = 2
                 continue
-            own = centred[:, j]
+            residual = centred[:, j]
             lower = [
                 i for i, used in enumerate(uses) if used <= uses[j] and degrees[i] < degrees[j]
             ]
             if lower:
                 norms = np.linalg.norm(centred[:, lower], axis=0)
-                slopes = np.linalg.lstsq(centred[:, lower] / norms, own)[0] / norms
-                if np.linalg.norm(own - centred[:, lower] @ slopes) > 1e-9 * np.linalg.norm(own):
-                    mapping[lower, j], own = -slopes, own - centred[:, lower] @ slopes
-            mapping[:, j] /= np.sqrt((own**2).mean())
+                slopes = np.linalg.lstsq(centred[:, lower] / norms, residual)[0] / norms
+                if np.linalg.norm(residual - centred[:, lower] @ slopes) > 1e-9 * np.linalg.norm(
+                    residual
+                ):
+                    mapping[lower, j], residual = -slopes, residual - centred[:, lower] @ slopes
+            mapping[:, j] /= np.sqrt((residual**2).mean())
         return mapping
 
     def _standardised(self, raw: Array) -> Array:
@@ -218,8 +220,10 @@ def _full_rank_columns(
     limits.check_coefficients(count, "The formula's ordinary part")
     frame = pd.DataFrame(
         {
-            f"v{v}": [1.0] if own is None else pd.Categorical([0], categories=range(len(own)))
-            for v, own in enumerate(levels)
+            f"v{v}": [1.0]
+            if categories is None
+            else pd.Categorical([0], categories=range(len(categories)))
+            for v, categories in enumerate(levels)
         }
     )
     text = " + ".join([str(int(intercept)), *(":".join(f"v{v}" for v in term) for term in terms)])

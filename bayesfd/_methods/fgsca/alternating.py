@@ -71,9 +71,9 @@ class _WeightStep:
             share, axes = np.linalg.eigh(whitener @ covariance @ whitener.mT)
             self.frame, self.share = axes.mT @ whitener, np.clip(share, 1e-15, 1)
 
-    def __call__(self, pull: Array, active: Array) -> Array:
+    def __call__(self, target: Array, active: Array) -> Array:
         frame = self.frame[active]
-        rotated = (frame @ pull[:, :, None])[:, :, 0]
+        rotated = (frame @ target[:, :, None])[:, :, 0]
         if self.share is None:
             solved = rotated / np.linalg.norm(rotated, axis=1, keepdims=True)
         else:
@@ -115,18 +115,23 @@ def minimise(criterion: Criterion, covariance: Array, smoothing: Array, start: A
     # `spread` holds each component's weights in its own column; `products` is covariance @ spread.
     spread = np.zeros((count, covariance.shape[1], len(where)))
     for k, (at, penalty) in enumerate(zip(where, criterion.penalties)):
-        own, y = covariance[:, at, at], np.broadcast_to(start[:, at], (count, at.stop - at.start))
-        steps.append(
-            _WeightStep(own, None if penalty is None else smoothing[:, k, 0, None, None] * penalty)
+        within, y = (
+            covariance[:, at, at],
+            np.broadcast_to(start[:, at], (count, at.stop - at.start)),
         )
-        smoothers.append(
-            own
-            if penalty is None
-            else np.linalg.solve(
-                np.eye(len(penalty)) + smoothing[:, k, 1, None, None] * penalty, own
+        steps.append(
+            _WeightStep(
+                within, None if penalty is None else smoothing[:, k, 0, None, None] * penalty
             )
         )
-        spread[:, at, k] = y / np.sqrt(np.einsum("bi,bij,bj->b", y, own, y))[:, None]
+        smoothers.append(
+            within
+            if penalty is None
+            else np.linalg.solve(
+                np.eye(len(penalty)) + smoothing[:, k, 1, None, None] * penalty, within
+            )
+        )
+        spread[:, at, k] = y / np.sqrt(np.einsum("bi,bij,bj->b", y, within, y))[:, None]
     smoothers = [covariance[:, at, at] @ smoother for at, smoother in zip(where, smoothers)]
     active, is_effect = np.arange(count), np.isin(np.arange(len(where)), model.endogenous)
     for _ in range(_SWEEPS):
@@ -135,10 +140,10 @@ def minimise(criterion: Criterion, covariance: Array, smoothing: Array, start: A
         residual = (np.eye(len(where)) - _structure(model, current.mT @ before)[0]) * is_effect
         coupling = residual @ residual.mT * (1 - np.eye(len(where)))
         for k, at in enumerate(where):
-            pull = smoothers[k][active] @ current[:, at, k, None] - among[:, at] @ (
+            target = smoothers[k][active] @ current[:, at, k, None] - among[:, at] @ (
                 current @ coupling[:, :, k, None]
             )
-            current[:, at, k] = steps[k](pull[:, :, 0], active)
+            current[:, at, k] = steps[k](target[:, :, 0], active)
         spread[active] = current
         active = active[np.abs(among @ current - before).max(axis=(1, 2)) > _TOLERANCE]
         if not len(active):

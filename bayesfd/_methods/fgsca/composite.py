@@ -77,8 +77,8 @@ class Composite(PathDescription, CrossValidated):
 
     def learn(self, table: Table, options: list[Options]) -> None:
         self.data_functions = [
-            DataFunctions.learn(each, table, own) if each.basis else None
-            for each, own in zip(self.sets, options)
+            DataFunctions.learn(each, table, given) if each.basis else None
+            for each, given in zip(self.sets, options)
         ]
         parts = [self._read(k, table) for k in range(len(self.sets))]
         for each, part in zip(self.sets, parts):
@@ -101,8 +101,8 @@ class Composite(PathDescription, CrossValidated):
             {},
         )
         given = {
-            (s.name, axis): own.smoothing(axis)
-            for s, own in zip(self.sets, options)
+            (s.name, axis): given.smoothing(axis)
+            for s, given in zip(self.sets, options)
             if s.basis
             for axis in _AXES
         }

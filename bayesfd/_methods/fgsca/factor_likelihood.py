@@ -31,9 +31,9 @@ class Observations:
         self.pattern = self.pattern.ravel()
         self.gram = np.zeros((len(moments), patterns.shape[1], size, size))
         self.cross = np.zeros((len(moments), len(self.pattern), size))
-        for item, (m, own) in enumerate(zip(moments, patterns)):
+        for item, (m, used) in enumerate(zip(moments, patterns)):
             width = m.cross.shape[1]
-            self.gram[item, :, :width, :width], self.cross[item, :, :width] = m.gram[own], m.cross
+            self.gram[item, :, :width, :width], self.cross[item, :, :width] = m.gram[used], m.cross
         self.squares = np.array([m.squares for m in moments])
         self.counts = np.array([m.counts for m in moments], dtype=float)
 
@@ -86,11 +86,11 @@ class Layout:
         patterns, pattern = np.unique(data.pattern[rows], return_inverse=True)
         gram, membership = data.gram[items][:, patterns], self.membership[items]
         forms = np.einsum("sika,ipkl,silb->sipab", coefficients, gram, coefficients, optimize=True)
-        pulls = data.cross[items][:, rows] @ coefficients
+        crosses = data.cross[items][:, rows] @ coefficients
         squares = (
-            data.squares[items][:, rows] - 2 * pulls[..., 0] + forms[:, :, pattern, 0, 0]
+            data.squares[items][:, rows] - 2 * crosses[..., 0] + forms[:, :, pattern, 0, 0]
         ) * precision
-        pull = ((pulls[..., 1] - forms[:, :, pattern, 0, 1]) * precision).mT @ membership
+        score = ((crosses[..., 1] - forms[:, :, pattern, 0, 1]) * precision).mT @ membership
         correlations, sharpness = (
             self.structure(theta)[0],
             (forms[..., 1, 1] * precision).mT @ membership,
@@ -100,8 +100,8 @@ class Layout:
         )
         log_det = np.linalg.slogdet(inverse)[1] + np.linalg.slogdet(correlations)[1][:, None]
         covariance = np.linalg.inv(inverse)[:, pattern]
-        mean = (covariance @ pull[..., None])[..., 0]
-        density = ((mean * pull).sum(axis=2) - squares.sum(axis=1) - log_det[:, pattern]) / 2
+        mean = (covariance @ score[..., None])[..., 0]
+        density = ((mean * score).sum(axis=2) - squares.sum(axis=1) - log_det[:, pattern]) / 2
         return (
             density - (log_noise + np.log(2 * np.pi) / 2) @ data.counts[items][:, rows],
             mean,
@@ -149,23 +149,30 @@ class FactorLikelihood(Likelihood):
         products = data.gram @ coefficients[:, None]  # (items, patterns, size, mean or loading)
         forms, weighted = coefficients.mT[:, None] @ products, layout.membership.T * precision
         overlap = forms[:, :, 0, 1] if len(sizes) == 1 else forms[:, data.pattern, 0, 1]
-        pull = weighted @ ((self._cross @ coefficients[:, :, 1:])[..., 0] - overlap * self._weights)
+        score = weighted @ (
+            (self._cross @ coefficients[:, :, 1:])[..., 0] - overlap * self._weights
+        )
         prior_inverse = np.linalg.inv(correlations)
         inverse = prior_inverse + (weighted @ forms[:, :, 1, 1]).T[:, :, None] * self._identity
         covariance = np.linalg.inv(inverse)
         scores = (
-            covariance[0] @ pull
+            covariance[0] @ score
             if len(sizes) == 1
-            else np.einsum("ijk,ki->ji", covariance[data.pattern], pull)
+            else np.einsum("ijk,ki->ji", covariance[data.pattern], score)
         )
         # By Fisher's identity, the gradient is that of the complete data, averaged over the scores.
-        own, moments, targets = scores[self._owner], np.empty_like(forms), coefficients.copy()
-        moments[..., 0, 0] = sizes
-        moments[..., 0, 1] = moments[..., 1, 0] = self._by_pattern(own)
-        moments[..., 1, 1] = (
-            self._by_pattern(own * own) + covariance.diagonal(0, 1, 2).T[self._owner] * sizes
+        item_scores, moments, targets = (
+            scores[self._owner],
+            np.empty_like(forms),
+            coefficients.copy(),
         )
-        targets[..., 0], targets[..., 1] = self._sums, (own[:, None] @ self._cross)[:, 0]
+        moments[..., 0, 0] = sizes
+        moments[..., 0, 1] = moments[..., 1, 0] = self._by_pattern(item_scores)
+        moments[..., 1, 1] = (
+            self._by_pattern(item_scores * item_scores)
+            + covariance.diagonal(0, 1, 2).T[self._owner] * sizes
+        )
+        targets[..., 0], targets[..., 1] = self._sums, (item_scores[:, None] @ self._cross)[:, 0]
         slopes = targets - (products @ moments).sum(axis=1)
         expected = self._squares - np.einsum("ika,ika->i", targets + slopes, coefficients)
         marginal = (
@@ -174,7 +181,7 @@ class FactorLikelihood(Likelihood):
             + forms[:, :, 0, 0] @ sizes
         )
         log_det = sizes @ np.linalg.slogdet(inverse)[1] - 2 * self._count * np.log(sds.prod())
-        value = (np.vdot(scores, pull) - precision @ marginal - log_det) / 2
+        value = (np.vdot(scores, score) - precision @ marginal - log_det) / 2
         spread = scores @ scores.T + covariance.T @ sizes
         by_correlations = (prior_inverse @ spread - self._count * self._identity) @ prior_inverse
         changes = layout.correlation_slopes(correlations, sds, chains)
@@ -207,11 +214,16 @@ class FactorLikelihood(Likelihood):
         for gram, size in zip(
             (self.data.gram * precision[:, None, None, None]).swapaxes(0, 1), sizes
         ):
-            reach = ((gram @ loadings[:, :, None]) * membership[:, None]).reshape(width, -1)
-            sharpness = np.diag(loadings.ravel() @ reach)
+            weighted_loadings = ((gram @ loadings[:, :, None]) * membership[:, None]).reshape(
+                width, -1
+            )
+            sharpness = np.diag(loadings.ravel() @ weighted_loadings)
             covariance = np.linalg.inv(np.linalg.inv(correlations) + sharpness)
-            sandwich, seen = reach @ covariance, sharpness - sharpness @ covariance @ sharpness
-            information = linalg.block_diag(*gram) - sandwich @ reach.T
+            sandwich, seen = (
+                weighted_loadings @ covariance,
+                sharpness - sharpness @ covariance @ sharpness,
+            )
+            information = linalg.block_diag(*gram) - sandwich @ weighted_loadings.T
             total[means, means] += size * information
             mixed = sandwich[:, owner]
             total[shapes, shapes] += size * (
@@ -220,7 +232,9 @@ class FactorLikelihood(Likelihood):
             turned = changes @ seen
             total[arrows, arrows] += size * np.einsum("aij,bji->ab", turned, turned) / 2
             total[arrows, shapes] += size * np.einsum(
-                "pi,aip->ap", reach - sandwich @ sharpness, (turned @ correlations)[:, :, owner]
+                "pi,aip->ap",
+                weighted_loadings - sandwich @ sharpness,
+                (turned @ correlations)[:, :, owner],
             )
         total[shapes, arrows] = total[arrows, shapes].T
         mapping = linalg.block_diag(layout.mapping, np.eye(count)) if count else layout.mapping

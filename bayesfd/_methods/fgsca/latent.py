@@ -48,9 +48,9 @@ class Latent(PathDescription, Growing):
     def learn(self, table: Table, options: list[Options], choices: PriorChoices) -> None:
         self._check_identified()
         self.items, parts, noise = [], [], []
-        for k, (each, own) in enumerate(zip(self.sets, options)):
+        for k, (each, given) in enumerate(zip(self.sets, options)):
             learnt = (
-                curve_item(each, k, table, own, choices)
+                curve_item(each, k, table, given, choices)
                 if each.basis
                 else column_items(each, k, table, choices)
             )
@@ -147,8 +147,10 @@ class Latent(PathDescription, Growing):
         mode = (self._likelihood.data.gram.mean(axis=1) @ loadings[0, :, :, None])[:, :, 0]
         flips = signs((loadings * mode).sum(axis=2) @ layout.membership)
         for k, each in enumerate(self.sets):
-            own = loadings[0, layout.membership[:, k] > 0, : each.basis.size if each.basis else 1]
-            flips[:, k] *= signs(own.ravel() @ each.guide)
+            loading = loadings[
+                0, layout.membership[:, k] > 0, : each.basis.size if each.basis else 1
+            ]
+            flips[:, k] *= signs(loading.ravel() @ each.guide)
         return flips
 
     def solution(self, draws: Draws) -> Solution:
@@ -164,20 +166,20 @@ class Latent(PathDescription, Growing):
         explained = (1 - sds**-2) * np.isin(np.arange(len(self.sets)), effects)
         result = Solution([], [], [], paths, explained, np.zeros(len(flips)))
         for k, each in enumerate(self.sets):
-            own = np.flatnonzero(layout.membership[:, k])
+            members = np.flatnonzero(layout.membership[:, k])
             mean, loading = (
-                coefficients[..., 0][:, own],
-                coefficients[..., 1][:, own] * flips[:, k, None, None],
+                coefficients[..., 0][:, members],
+                coefficients[..., 1][:, members] * flips[:, k, None, None],
             )
             if each.basis is None:
-                loading = loading[:, :, 0] / np.sqrt(loading[:, :, 0] ** 2 + noise[:, own])
+                loading = loading[:, :, 0] / np.sqrt(loading[:, :, 0] ** 2 + noise[:, members])
                 weight, shares = loading / (1 - loading**2), loading**2
                 strength = (weight * loading).sum(axis=1, keepdims=True)
                 weight /= np.sqrt(strength * (1 + strength))
             else:
-                item = self.items[own[0]]
+                item = self.items[members[0]]
                 weight, loading, mean, shares = curve_solution(
-                    item, each.basis, mean[:, 0], loading[:, 0], noise[:, own]
+                    item, each.basis, mean[:, 0], loading[:, 0], noise[:, members]
                 )
             result.weights.append(weight)
             result.loadings.append(loading)

@@ -100,9 +100,9 @@ class FGSCA(Model):
             model.model, model.specification = paths, paths.text
             model.sets = [
                 IndicatorSet.learn(
-                    name, members, table, own, per_name(orient, name, paths.names, "orient")
+                    name, members, table, given, per_name(orient, name, paths.names, "orient")
                 )
-                for (name, members), own in zip(paths.indicators.items(), options)
+                for (name, members), given in zip(paths.indicators.items(), options)
             ]
             limits.check_coefficients(5 * sum(len(each.guide) for each in model.sets), "The model")
             if isinstance(model, Latent):

@@ -67,7 +67,7 @@ class PathModel:
         return sorted({j for _, j in self.edges})
 
     @property
-    def reach(self) -> Array:
+    def leads_to(self) -> Array:
         """Whether some chain of arrows leads from the row's component to the column's."""
         return self._chains(self.matrix(np.ones(len(self.edges)))) > 0.5
 
@@ -106,7 +106,7 @@ class PathModel:
         result = [effects("path", direct, self.edges)]
         if mediated.any():
             result.append(effects("indirect", total - direct, np.argwhere(mediated)))
-        result.append(effects("total", total, np.argwhere(self.reach)))
+        result.append(effects("total", total, np.argwhere(self.leads_to)))
         labels = [names[j] for j in self.endogenous]
         return [*result, Quantity("R2", explained[:, self.endogenous], "endogenous", labels)]
 

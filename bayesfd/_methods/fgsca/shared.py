@@ -182,22 +182,27 @@ class PathDescription(Description, HasComponents):
                 "The model has no paths, so nothing to predict. scores() gives the scores."
             )
         for k, each in enumerate(self.sets):
-            if model.reach[k].any() and k not in known and not model.causes(k):
+            if model.leads_to[k].any() and k not in known and not model.causes(k):
                 raise DataError(
                     f"Predictions need the indicators of '{each.name}': {listed(each.variables)}."
                 )
-        upstream = {j: [k for k in known if model.reach[k, j]] for j in model.endogenous}
+        upstream = {j: [k for k in known if model.leads_to[k, j]] for j in model.endogenous}
         sources = {j: self.score_draws(draws, table, upstream[j]) for j in model.endogenous}
-        matrix, spare = model.matrix(solution.paths), np.sqrt(np.maximum(1 - solution.explained, 0))
-        spare[0] = 0
+        matrix, disturbance_sd = (
+            model.matrix(solution.paths),
+            np.sqrt(np.maximum(1 - solution.explained, 0)),
+        )
+        disturbance_sd[0] = 0
 
         def one(effect: int, rows: slice, kind: str, rng: np.random.Generator) -> Array:
             scores = sources[effect](rows)
             for j in model.order():
-                if j == effect or (model.reach[j, effect] and j not in known):
+                if j == effect or (model.leads_to[j, effect] and j not in known):
                     scores[:, :, j] = (scores @ matrix[:, :, j, None])[:, :, 0]
                     if kind == "response":
-                        scores[:, :, j] += spare[:, j, None] * rng.standard_normal(scores.shape[:2])
+                        scores[:, :, j] += disturbance_sd[:, j, None] * rng.standard_normal(
+                            scores.shape[:2]
+                        )
             return scores[:, :, effect]
 
         names = pd.Index(model.names, name="component")[model.endogenous]

@@ -104,8 +104,8 @@ class FunctionalResponse(SeveralResponses):
             result[f"loading[{each.name}]"] = curves.function(
                 f"loading of {each.name} on {curves.name}", loadings[:, k]
             )
-        own = self._layout.own_coefficients(draws.theta)
-        by_coordinate = [self.design.quantities(own[:, j]) for j in range(own.shape[1])]
+        specific = self._layout.specific_coefficients(draws.theta)
+        by_coordinate = [self.design.quantities(specific[:, j]) for j in range(specific.shape[1])]
         for same in zip(*by_coordinate):
             if same[0].name == "beta":
                 for label, effect in zip(

@@ -23,23 +23,25 @@ def working_responses(responses: list[Response]) -> Array:
     return np.column_stack(columns)
 
 
-def noise_metric(responses: list[Response], sets: list[Array], own: Array) -> tuple[Array, float]:
+def noise_metric(
+    responses: list[Response], sets: list[Array], specific: Array
+) -> tuple[Array, float]:
     """A root of a rough regression's noise covariance, and the responses' sd in its units.
 
     In those units the data say about as much on every side of a direction, which NUTS needs.
     """
-    working, most = working_responses(responses), max(1, len(own) // (4 * len(sets)))
+    working, most = working_responses(responses), max(1, len(specific) // (4 * len(sets)))
     rough = np.hstack(
-        [own, *(np.linalg.svd(matrix, full_matrices=False)[0][:, :most] for matrix in sets)]
+        [specific, *(np.linalg.svd(matrix, full_matrices=False)[0][:, :most] for matrix in sets)]
     )
     residuals = working - rough @ np.linalg.lstsq(rough, working)[0]
-    covariance = residuals.T @ residuals / max(len(own) - rough.shape[1], 1)
+    covariance = residuals.T @ residuals / max(len(specific) - rough.shape[1], 1)
     is_normal = np.array([response.is_normal for response in responses])
     covariance *= np.outer(is_normal, is_normal) | np.eye(len(responses), dtype=bool)
     mixing = np.linalg.cholesky(
         covariance + np.diag(1e-3 * np.diag(covariance) + 1e-6 * working.var(axis=0))
     )
-    spread = np.linalg.norm(np.linalg.solve(mixing, working.T), 2) / np.sqrt(len(own))
+    spread = np.linalg.norm(np.linalg.solve(mixing, working.T), 2) / np.sqrt(len(specific))
     return mixing, float(spread)
 
 
@@ -47,14 +49,19 @@ class SharedComponents(WithDirections):
     """theta is: each set's w, each set's a, each response's own coefficients, the regressions."""
 
     def __init__(
-        self, responses: list[Response], mixing: Array, sets: list[Array], own: Array, offset: Array
+        self,
+        responses: list[Response],
+        mixing: Array,
+        sets: list[Array],
+        specific: Array,
+        offset: Array,
     ) -> None:
-        super().__init__(len(own))
-        self.responses, self.mixing, self.sets, self.own, self.offset = (
+        super().__init__(len(specific))
+        self.responses, self.mixing, self.sets, self.specific, self.offset = (
             responses,
             mixing,
             sets,
-            own,
+            specific,
             offset,
         )
         self.normal = np.flatnonzero([response.is_normal for response in responses])
@@ -64,12 +71,12 @@ class SharedComponents(WithDirections):
         sizes = (
             [m.shape[1] for m in sets]
             + [free_size(width)] * count
-            + [width * own.shape[1], len(self.pairs[0])]
+            + [width * specific.shape[1], len(self.pairs[0])]
         )
         where = consecutive(sizes)
         self.weights_at = where[:count]
         self.set_directions(where[count:-2])
-        self.own_at, self.regressions_at = where[-2:]
+        self.specific_at, self.regressions_at = where[-2:]
         self.aux_at = consecutive(len(r.family.scales(r.values)) for r in responses)
         self.sigma_at = [self.aux_at[j].start for j in self.normal]
         self.y = np.array([response.values for response in responses])
@@ -84,9 +91,9 @@ class SharedComponents(WithDirections):
         matrix[..., self.pairs[0], self.pairs[1]] = -theta[..., self.regressions_at] * self.ratios
         return matrix
 
-    def own_coefficients(self, theta: Array) -> Array:
-        return theta[..., self.own_at].reshape(
-            *theta.shape[:-1], len(self.responses), self.own.shape[1]
+    def specific_coefficients(self, theta: Array) -> Array:
+        return theta[..., self.specific_at].reshape(
+            *theta.shape[:-1], len(self.responses), self.specific.shape[1]
         )
 
     def shared_part(self, theta: Array, sets: list[Array]) -> Array:
@@ -99,7 +106,9 @@ class SharedComponents(WithDirections):
         directions = self.directions(theta)
         scores = np.array([matrix @ theta[at] for at, matrix in zip(self.weights_at, self.sets)])
         loadings = np.array([direction.unit for direction in directions]) @ self.mixing.T
-        eta = loadings.T @ scores + self.own_coefficients(theta) @ self.own.T + self.offset
+        eta = (
+            loadings.T @ scores + self.specific_coefficients(theta) @ self.specific.T + self.offset
+        )
         return directions, scores, loadings, eta
 
     def evaluate(self, theta: Array, aux: Array) -> tuple[float, Array, Array]:
@@ -111,25 +120,25 @@ class SharedComponents(WithDirections):
             matrix @ residuals,
             self.n_rows if self.keep is None else self.keep.sum(),
         )
-        pull = independent * np.exp(-2 * log_sigma)[:, None]
-        squares = (pull * independent).sum(axis=1)
+        score = independent * np.exp(-2 * log_sigma)[:, None]
+        squares = (score * independent).sum(axis=1)
         value = sum(d.log_factor for d in directions) - squares.sum() / 2 - count * log_sigma.sum()
-        by_eta[self.normal], by_aux[self.sigma_at] = matrix.T @ pull, squares - count
-        slope[self.regressions_at] = (pull @ residuals.T)[self.pairs] * self.ratios
+        by_eta[self.normal], by_aux[self.sigma_at] = matrix.T @ score, squares - count
+        slope[self.regressions_at] = (score @ residuals.T)[self.pairs] * self.ratios
         for j in self.others:
             response = self.responses[j]
             arguments = response.values, response.trials, eta[j], aux[self.aux_at[j]]
-            own_pull, own_by_aux = response.family.gradient(*arguments)
+            its_by_eta, its_by_aux = response.family.gradient(*arguments)
             value += self.masked(response.family.kernel(*arguments)).sum()
             by_eta[j], by_aux[self.aux_at[j]] = (
-                self.masked(own_pull),
-                [self.masked(x).sum() for x in own_by_aux],
+                self.masked(its_by_eta),
+                [self.masked(x).sum() for x in its_by_aux],
             )
         by_scores, by_units = loadings @ by_eta, scores @ by_eta.T @ self.mixing
         for k, direction in enumerate(directions):
             slope[self.weights_at[k]] = by_scores[k] @ self.sets[k]
             slope[self.directions_at[k]] = direction.gradient(by_units[k])
-        slope[self.own_at] = (by_eta @ self.own).ravel()
+        slope[self.specific_at] = (by_eta @ self.specific).ravel()
         return value, slope, by_aux
 
     def curvature(self, theta: Array, aux: Array) -> Curvature:
@@ -149,8 +158,8 @@ class SharedComponents(WithDirections):
                 jacobian[:, :, self.weights_at[k]] = loadings[k, :, None, None] * self.sets[k][rows]
                 turning = self.mixing @ direction.jacobian()
                 jacobian[:, :, self.directions_at[k]] = scores[k, rows, None] * turning[:, None]
-            for j, at in enumerate(consecutive([self.own.shape[1]] * width)):
-                jacobian[j, :, self.own_at][:, at] = self.own[rows]
+            for j, at in enumerate(consecutive([self.specific.shape[1]] * width)):
+                jacobian[j, :, self.specific_at][:, at] = self.specific[rows]
             jacobian[normal] = np.tensordot(self.innovations(theta), jacobian[normal], 1)
             later, earlier = normal[self.pairs[0]], normal[self.pairs[1]]
             columns = np.arange(self.regressions_at.start, self.regressions_at.stop)
@@ -163,7 +172,7 @@ class SharedComponents(WithDirections):
 
     def pointwise(self, theta: Array, aux: Array, rows: Array) -> Array:
         eta = self.shared_part(theta, [matrix[rows] for matrix in self.sets])
-        eta += self.own_coefficients(theta) @ self.own[rows].T + self.offset[rows]
+        eta += self.specific_coefficients(theta) @ self.specific[rows].T + self.offset[rows]
         y = self.y[self.normal][:, rows]
         eta[:, self.normal] = y - self.innovations(theta) @ (y - eta[:, self.normal])
         densities = [

@@ -204,9 +204,9 @@ def _with_responses(formula: Formula, table: Table, given: dict[str, Any], respo
             given[key] = dict(zip(names, value))
     responses = []
     for name in names:
-        own = {key: per_name(value, name, names, key) for key, value in given.items()}
+        chosen = {key: per_name(value, name, names, key) for key, value in given.items()}
         responses.append(
-            Response.learn(table, name, **own | {"family": own["family"] or "gaussian"})
+            Response.learn(table, name, **chosen | {"family": chosen["family"] or "gaussian"})
         )
     if len(responses) > 1:
         model = SeveralResponses()

@@ -56,12 +56,14 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents):
         count = sum(response.is_normal for response in self.responses)
         parts = [each.prior(common, shared_roughness, learn_size=False) for each in self.sets]
         parts.append(GaussianPrior.standard(free_size(len(contexts)) * len(self.sets)))
-        own = [
+        by_response = [
             design_prior(self.design, r, context) for r, context in zip(self.responses, contexts)
         ]
-        parts += own
+        parts += by_response
         parts.append(GaussianPrior.standard(count * (count - 1) // 2, _REGRESSION_SD))
-        self.prior = GaussianPrior.join(parts, [scale for each in own for scale in each.auxiliary])
+        self.prior = GaussianPrior.join(
+            parts, [scale for each in by_response for scale in each.auxiliary]
+        )
         limits.check_coefficients(self.prior.size, "The model")
 
     def details(self) -> list[tuple[str, str]]:
@@ -71,9 +73,9 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents):
         return [(s.name, s.term.describe()) for s in self.sets] + self.design.describe()
 
     def make_problem(self) -> Problem:
-        own = self.design.columns(self.inputs, len(self.design.groupings))
+        specific = self.design.columns(self.inputs, len(self.design.groupings))
         likelihood = SharedComponents(
-            self.responses, self.mixing, self.matrices, own, self.inputs.offset
+            self.responses, self.mixing, self.matrices, specific, self.inputs.offset
         )
         return Problem(likelihood, self.prior, likelihood.starts(self.prior.origin()))
 
@@ -84,8 +86,10 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents):
     def add_to_pymc(self) -> None:
         pt, layout = pymc_model.libraries()[1], self._layout
         theta, scales = pymc_model.prior_variables(self.prior, self.problem.starts[0])
-        own = theta[layout.own_at].reshape((len(self.responses), layout.own.shape[1]))
-        eta = pt.dot(own, layout.own.T) + layout.offset
+        specific = theta[layout.specific_at].reshape(
+            (len(self.responses), layout.specific.shape[1])
+        )
+        eta = pt.dot(specific, layout.specific.T) + layout.offset
         for k, matrix in enumerate(self.matrices):
             direction = pymc_direction(f"direction_{k}", theta, layout.directions_at[k])
             eta += pt.outer(
@@ -107,8 +111,8 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents):
             self.sets, self._layout.weights_at, self._layout.directions_at
         ):
             unit = unit_vectors(draws.theta[:, direction]) @ self.mixing.T
-            own, size = each.split(draws.theta[:, at], unit[0, 0])
-            weights.append(own)
+            scaled, size = each.split(draws.theta[:, at], unit[0, 0])
+            weights.append(scaled)
             loadings.append(size[:, None] * unit)
         return weights, np.stack(loadings, axis=1)
 
@@ -123,7 +127,7 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents):
         result = [
             Quantity("loading", loadings.reshape(len(loadings), -1), "component_response", labels)
         ]
-        own = self._layout.own_coefficients(draws.theta)
+        specific = self._layout.specific_coefficients(draws.theta)
         for j, response in enumerate(self.responses):
             if response.link_name == "logit":
                 result.append(
@@ -131,7 +135,9 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents):
                         "odds_ratio", np.exp(loadings[:, :, j]), "odds", labels[j :: len(names)]
                     )
                 )
-            result += [_for_response(q, response.name) for q in self.design.quantities(own[:, j])]
+            result += [
+                _for_response(q, response.name) for q in self.design.quantities(specific[:, j])
+            ]
         result += [q for each, w in zip(self.sets, weights) for q in each.quantities(w)]
         root, scales = self._residual_root(draws), self.scale_quantities(draws)
         sds = np.sqrt((root**2).sum(axis=2))
@@ -152,9 +158,12 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents):
         return {name: f for each, weights in pairs for name, f in each.functions(weights).items()}
 
     def functions(self, draws: Draws) -> dict[str, Function]:
-        result, own = self._weight_functions(draws), self._layout.own_coefficients(draws.theta)
+        result, specific = (
+            self._weight_functions(draws),
+            self._layout.specific_coefficients(draws.theta),
+        )
         for j, response in enumerate(self.responses):
-            for name, f in self.design.functions(own[:, j]).items():
+            for name, f in self.design.functions(specific[:, j]).items():
                 result[f"{name}[{response.name}]"] = replace(
                     f, label=f"{f.label} on {response.name}", aliases=()
                 )
@@ -168,7 +177,7 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents):
     def forecast(self, draws: Draws, table: Table | None) -> Forecast:
         (matrices, index), layout = self._read_sets(table), self._layout
         inputs = self.inputs if table is None else self.design.read(table)
-        own, root = layout.own_coefficients(draws.theta), self._residual_root(draws)
+        specific, root = layout.specific_coefficients(draws.theta), self._residual_root(draws)
 
         def block(rows: slice, kind: str, rng: np.random.Generator) -> Array:
             values = layout.shared_part(draws.theta, [matrix[rows] for matrix in matrices])
@@ -178,7 +187,7 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents):
                     for g in self.design.groupings
                 ]
                 values[:, j] += self.design.predictor(
-                    inputs, rows, own[:, j], list(np.exp(draws.rho[:, at].T))
+                    inputs, rows, specific[:, j], list(np.exp(draws.rho[:, at].T))
                 )
                 if not response.is_normal:
                     trials, aux = (
@@ -237,7 +246,7 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents):
     def findings(self, draws: Draws) -> list[Finding]:
         pairs = zip(self.sets, self._split(draws)[0])
         of_sets = [finding for each, weights in pairs for finding in each.term.findings(weights)]
-        return of_sets + self.design.findings(self._layout.own_coefficients(draws.theta)[:, 0])
+        return of_sets + self.design.findings(self._layout.specific_coefficients(draws.theta)[:, 0])
 
     def tested_rows(self) -> dict[str, str]:
         return {f"loading[{s.name}, {r.name}]": s.name for s in self.sets for r in self.responses}

@@ -49,8 +49,8 @@ class Features(Term):
     def prior(self, context: PriorContext) -> GaussianPrior:
         sd = context.width * context.scale
         pairs = [
-            context.normal(f"alpha1[{label}]", sd / own, "alpha1")
-            for label, own in zip(self.labels, self.sds)
+            context.normal(f"alpha1[{label}]", sd / feature_sd, "alpha1")
+            for label, feature_sd in zip(self.labels, self.sds)
         ]
         mean, precision = np.array(pairs).T
         return GaussianPrior(mean * self.sds, precision / self.sds**2)

@@ -30,7 +30,7 @@ class _State:
     link_slope: Array
     feature: Array  # α2'ξ
     eta: Array
-    pulled: Array | None  # covariance @ (α1 + S α2), by row
+    with_eta: Array | None  # covariance @ (α1 + S α2), by row
     variance: Array | None
 
 
@@ -68,11 +68,11 @@ class Interaction(WithDirections):
         link -= link.sum() / len(link)
         feature = self.features @ alpha.unit
         eta = self.linear.predictor(theta[self.linear_at]) + link * feature
-        pulled = variance = None
+        with_eta = variance = None
         if self.covariances is not None:
             effect = theta[self.main_at] + link[:, None] * alpha.unit
-            pulled = np.einsum("ijk,ik->ij", self.covariances, effect)
-            variance = np.einsum("ij,ij->i", pulled, effect) + 1e-300
+            with_eta = np.einsum("ijk,ik->ij", self.covariances, effect)
+            variance = np.einsum("ij,ij->i", with_eta, effect) + 1e-300
         return _State(
             along,
             alpha,
@@ -82,7 +82,7 @@ class Interaction(WithDirections):
             (near * slopes).sum(axis=0),
             feature,
             eta,
-            pulled,
+            with_eta,
             variance,
         )
 
@@ -124,9 +124,9 @@ class Interaction(WithDirections):
         density, by_eta, by_variance, *by_aux = map(self.masked, self._row_terms(state, aux))
         slope[self.linear_at] = self.linear.pull_back(by_eta)
         by_link, by_alpha = by_eta * state.feature, (by_eta * state.link) @ self.features
-        if state.pulled is not None:
-            by_effect = state.pulled * (2 * by_variance)[:, None]
-            slope[self.main_at] += 2 * by_variance @ state.pulled
+        if state.with_eta is not None:
+            by_effect = state.with_eta * (2 * by_variance)[:, None]
+            slope[self.main_at] += 2 * by_variance @ state.with_eta
             by_link, by_alpha = (
                 by_link + by_effect @ state.alpha_direction.unit,
                 by_alpha + state.link @ by_effect,
@@ -207,19 +207,19 @@ class Interaction(WithDirections):
             aux.T[:, :, None],
         )
         for at in blocks(len(rows), 10 * len(theta)):
-            own = rows[at]
+            chosen = rows[at]
             eta, variance = at_rows(
-                self.z[own],
-                self.features[own],
-                None if self.covariances is None else self.covariances[own],
+                self.z[chosen],
+                self.features[chosen],
+                None if self.covariances is None else self.covariances[chosen],
             )
-            eta += self.linear.predictor(theta[:, self.linear_at], own)
+            eta += self.linear.predictor(theta[:, self.linear_at], chosen)
             if self.covariances is None:
-                result[:, at] = self.response.log_density(eta, columns, own)
+                result[:, at] = self.response.log_density(eta, columns, chosen)
             else:
-                offsets, log_weights = self._quadrature(eta, variance, columns, own)
+                offsets, log_weights = self._quadrature(eta, variance, columns, chosen)
                 result[:, at] = logsumexp(
-                    log_weights + self.response.log_density(eta + offsets, columns, own), axis=0
+                    log_weights + self.response.log_density(eta + offsets, columns, chosen), axis=0
                 )
         return result
 
