@@ -66,12 +66,16 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> _typing.Any:
+def _on_first_use(name: str) -> object:
     if name in ("datasets", "simulate"):
         return _importlib.import_module(f"bayesfd.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'bayesfd' has no attribute '{name}'")
     return getattr(_importlib.import_module(f"bayesfd.{_HOMES[name]}"), name)
+
+
+if not _typing.TYPE_CHECKING:  # a type checker would take it to allow every name
+    __getattr__ = _on_first_use
 
 
 def __dir__() -> list[str]:

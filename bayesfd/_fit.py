@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,12 @@ from bayesfd._support.errors import (
 )
 from bayesfd._support.files import PathLike, replacing
 from bayesfd._support.parallel import one_blas_thread
+from bayesfd._support.types import At, Data, Derivative, Executor, InferenceData, Labels, LooResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from bayesfd._methods.model import Model
 
 _MAX_REFITS = 40
 
@@ -46,17 +53,17 @@ class Fit:
         The model that was fitted. It can be printed, built and fitted again.
     """
 
-    def __init__(self, model: Any, posterior: Posterior) -> None:
+    def __init__(self, model: Model, posterior: Posterior) -> None:
         self.model = model
         self._posterior, self._description = posterior, posterior.description
         self._tests: dict[tuple[str, str], Evidence] = {}
-        self._loo: tuple[int, Any] | None = None
+        self._loo: tuple[int, LooResult] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "idata"} | {"_loo": None}
 
     @cached_property
-    def idata(self) -> Any:
+    def idata(self) -> InferenceData:
         """ArviZ's container: InferenceData or DataTree, by ArviZ's version."""
         return compat.container(export.groups(self._posterior))
 
@@ -121,7 +128,7 @@ class Fit:
         tests = {row: self.test(name) for row, name in rows.items()}
         return summary_table(self._posterior, prob, interval, tests, self._problems)
 
-    def draws(self, name: str, at: Any = None, *, derivative: Any = 0) -> xr.DataArray:
+    def draws(self, name: str, at: At = None, *, derivative: Derivative = 0) -> xr.DataArray:
         """Draws of a function, (chain, draw, t), or of a surface, (chain, draw, x, t).
 
         `name` may also be a parameter, such as "sigma", "path[a->b]" or "effect[id]".
@@ -147,8 +154,8 @@ class Fit:
         name: str,
         prob: float = 0.95,
         kind: str = "pointwise",
-        at: Any = None,
-        derivative: Any = 0,
+        at: At = None,
+        derivative: Derivative = 0,
         *,
         interval: str = "eti",
     ) -> xr.Dataset:
@@ -177,8 +184,8 @@ class Fit:
         name: str,
         prob: float = 0.95,
         kind: str = "simultaneous",
-        at: Any = None,
-        derivative: Any = 0,
+        at: At = None,
+        derivative: Derivative = 0,
     ) -> pd.DataFrame:
         """The stretches where `band` excludes zero: `start`, `end`, `sign`, `peak_at`, `peak`.
 
@@ -189,11 +196,11 @@ class Fit:
     def contrast(
         self,
         name: str,
-        first: Any,
-        second: Any,
+        first: Data,
+        second: Data,
         prob: float = 0.95,
         kind: str = "pointwise",
-        at: Any = None,
+        at: At = None,
     ) -> xr.Dataset:
         """A band for how much more one subject's curve adds to the linear predictor than
         another's, at each t. `first` and `second` are data of one row each, as for `predict`."""
@@ -211,7 +218,9 @@ class Fit:
         function = bands.difference(pair[0], pair[1], f"contrast in {name}")
         return bands.band(self._posterior, function, prob, kind, at)
 
-    def predict(self, new: Any = None, kind: str = "mean", prob: float = 0.95) -> pd.DataFrame:
+    def predict(
+        self, new: Data | None = None, kind: str = "mean", prob: float = 0.95
+    ) -> pd.DataFrame:
         """`estimate`, `lower` and `upper` for each row of `new`, or of the training data.
 
         `kind` is "mean" (for binary and binomial responses, the probability), "link", or
@@ -223,7 +232,7 @@ class Fit:
             self._posterior, self._description.forecast(self._posterior.draws, table), kind, prob
         )
 
-    def scores(self, new: Any = None, prob: float = 0.95) -> pd.DataFrame:
+    def scores(self, new: Data | None = None, prob: float = 0.95) -> pd.DataFrame:
         """Component scores of GFERA or FGSCA, for new subjects or the training ones.
 
         `result["estimate"]`, `["lower"]` and `["upper"]` each have a column for each component.
@@ -242,7 +251,13 @@ class Fit:
                 self._tests[name, null] = weigh(self._description, name, null)
         return self._tests[name, null]
 
-    def loo(self, group: Any = None, *, max_refits: int = _MAX_REFITS, executor: Any = None) -> Any:
+    def loo(
+        self,
+        group: Labels | None = None,
+        *,
+        max_refits: int = _MAX_REFITS,
+        executor: Executor | None = None,
+    ) -> LooResult:
         """ArviZ's LOO result, with `elpd`, `se`, `p`, `elpd_i` and `pareto_k`.
 
         Points with a high Pareto k are integrated or refitted, up to `max_refits` times, on
@@ -261,14 +276,19 @@ class Fit:
         return result
 
     def kfold(
-        self, folds: Any = 10, group: Any = None, *, random_seed: int = 0, executor: Any = None
-    ) -> Any:
+        self,
+        folds: int | Labels = 10,
+        group: Labels | None = None,
+        *,
+        random_seed: int = 0,
+        executor: Executor | None = None,
+    ) -> LooResult:
         """K-fold cross-validation by refitting, as ArviZ's LOO result.
 
         `folds` is their number, or each row's fold. With `group`, as for `loo`, a group's rows
         share a fold. The seed sets the folds alone, so that fits get the same ones by default.
         """
-        if np.ndim(folds):
+        if isinstance(folds, Iterable) and not isinstance(folds, str):
             assignment = self._codes(folds)
         else:
             codes = np.arange(len(self.rows)) if group is None else self._codes(group)
@@ -296,7 +316,7 @@ class Fit:
             raise DataError("Cross-validation needs at least two groups or folds.")
         return codes
 
-    def _usable_loo(self) -> Any:
+    def _usable_loo(self) -> LooResult | None:
         draws = self._posterior.draws
         if not self._description.has_likelihood or (draws.kind == "nuts" and draws.count < 100):
             return None
@@ -314,12 +334,12 @@ class Fit:
         self,
         name: str | None = None,
         kind: str | None = None,
-        ax: Any = None,
+        ax: Axes | Iterable[Axes] | None = None,
         *,
         prob: float = 0.95,
-        at: Any = None,
-        derivative: Any = 0,
-        subjects: Any = True,
+        at: At = None,
+        derivative: Derivative = 0,
+        subjects: Data | bool | None = True,
     ) -> Any:
         """Draw a function, or all of them, and return the axes (an array if there are several).
 

@@ -24,7 +24,7 @@ def is_numeric(column: pd.Series) -> bool:
     return bool(column.dtype.kind in "iuf")
 
 
-def as_numbers(column: pd.Series, name: Any) -> Array:
+def as_numbers(column: pd.Series, name: object) -> Array:
     """Floats, with NaN where a value is missing."""
     if column.dtype.kind in "mMc":
         raise DataError(
@@ -62,7 +62,7 @@ def as_labels(column: pd.Series | pd.Index) -> Array:
     return np.array([label(value) for value in distinct], dtype=object)[codes]
 
 
-def as_times(column: pd.Series, name: Any) -> tuple[Array, str]:
+def as_times(column: pd.Series, name: object) -> tuple[Array, str]:
     """Numbers and their unit: days since 1970 for dates, hours for clock times and durations."""
     if column.dtype.kind == "m":
         return (column / pd.Timedelta(hours=1)).to_numpy(dtype=float), "hours"
@@ -95,7 +95,7 @@ def _hours(text: str) -> float:
     return hours + int(minute) / 60 + float(second or 0) / 3600
 
 
-def _dates(texts: list[str], name: Any) -> pd.DatetimeIndex:
+def _dates(texts: list[str], name: object) -> pd.DatetimeIndex:
     parts = [match for text in texts if (match := _SLASHED.fullmatch(text))]
     day_first = any(int(part[1]) > 12 for part in parts)
     month_first = any(int(part[3]) > 12 for part in parts)
@@ -138,7 +138,7 @@ def mixed_units_note(values: Array, name: str) -> str | None:
     )
 
 
-def as_series(values: Any, name: Any) -> pd.Series:
+def as_series(values: Any, name: object) -> pd.Series:
     if isinstance(values, pd.Series):
         return values
     if np.ndim(values) != 1:

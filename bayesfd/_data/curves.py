@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,9 @@ from bayesfd._splines.smoother import Smoother
 from bayesfd._support import limits
 from bayesfd._support.arrays import Array, blocks
 from bayesfd._support.errors import DataError, FormulaError, listed, whole_number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _DASK_BATCH_VALUES = 16_000_000
 
@@ -209,12 +212,12 @@ class Curves:
                 )
         return totals
 
-    def plot(self, ax: Any = None, most: int = 200, **line_options: Any) -> Any:
+    def plot(self, ax: Axes | None = None, most: int = 200, **line_options: Any) -> Axes:
         """Draw up to `most` of the curves, evenly chosen, and return the axes."""
         import matplotlib.pyplot as plt
 
         ax = ax or plt.subplots(layout="constrained")[1]
-        style = {"color": "C0", "alpha": 0.35, "linewidth": 0.8} | line_options
+        style: dict[str, Any] = {"color": "C0", "alpha": 0.35, "linewidth": 0.8} | line_options
         shown = self[np.linspace(0, len(self) - 1, min(most, len(self))).astype(int)]
         values, times = points_of(shown)
         for y, t in zip(values, np.broadcast_to(times, values.shape)):

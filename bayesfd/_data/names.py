@@ -19,7 +19,7 @@ _STEM = re.compile(r"(.*?[^\d_.\- ])[_.\- ]?-?\d+(?:[.,]\d+)?")
 
 
 @lru_cache(maxsize=20_000, typed=True)
-def folded(name: Any) -> str:
+def folded(name: object) -> str:
     """A name without its letter case, stray spaces or choice of space or underscore."""
     return "_".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
@@ -74,7 +74,7 @@ def offered_names(names: Iterable[Any]) -> list[str]:
     return offered
 
 
-def label(value: Any) -> str:
+def label(value: object) -> str:
     """A level or id as text, the same whether it came as 7, 7.0 or '7'."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))

@@ -20,29 +20,29 @@ class Binomial(Family, name="binomial"):
         assert self.link.logs is not None
         return self.link.logs(eta)
 
-    def constant(self, y: Array, n: Any) -> Any:
+    def constant(self, y: Array, n: Array) -> Any:
         return special.gammaln(n + 1) - special.gammaln(y + 1) - special.gammaln(n - y + 1)
 
-    def kernel(self, y: Array, n: Any, eta: Array, aux: Any) -> Array:
+    def kernel(self, y: Array, n: Array, eta: Array, aux: Array) -> Array:
         if self.link_name == "logit":
             return y * eta - n * (np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta))))
         log_p, log_q, _ = self._logs(eta)
         return y * log_p + (n - y) * log_q
 
-    def gradient(self, y: Array, n: Any, eta: Array, aux: Any) -> tuple[Array, list[Array]]:
+    def gradient(self, y: Array, n: Array, eta: Array, aux: Array) -> tuple[Array, list[Array]]:
         if self.link_name == "logit":
             return y - n / (1 + np.exp(np.minimum(-eta, 700))), []
         log_p, log_q, log_slope = self._logs(eta)
         return y * np.exp(log_slope - log_p) - (n - y) * np.exp(log_slope - log_q), []
 
-    def information(self, n: Any, eta: Array, aux: Any) -> Array:
+    def information(self, n: Array, eta: Array, aux: Array) -> Array:
         if self.link_name == "logit":
             return n * self.link.slope(eta)
         log_p, log_q, log_slope = self._logs(eta)
         return n * np.exp(2 * log_slope - log_p - log_q)
 
-    def draw(self, rng: np.random.Generator, n: Any, mu: Array, aux: Any) -> Array:
+    def draw(self, rng: np.random.Generator, n: Array, mu: Array, aux: Array) -> Array:
         return rng.binomial(np.asarray(n).astype(np.int64), mu).astype(float)
 
-    def pymc(self, n: Any, mu: Any, scales: list[Any]) -> tuple[str, dict[str, Any]]:
+    def pymc(self, n: Array, mu: Any, scales: list[Any]) -> tuple[str, dict[str, Any]]:
         return "Binomial", {"n": np.asarray(n).astype(np.int64), "p": mu}

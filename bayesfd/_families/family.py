@@ -48,30 +48,30 @@ class Family:
             return mu
         return np.where(mu > 0, mu, np.nan)
 
-    def constant(self, y: Array, n: Any) -> Any:
+    def constant(self, y: Array, n: Array) -> Any:
         """The part of the log density that no parameter touches."""
         return 0.0
 
-    def kernel(self, y: Array, n: Any, eta: Array, aux: Any) -> Array:
+    def kernel(self, y: Array, n: Array, eta: Array, aux: Array) -> Array:
         """The rest of the log density; NaN where eta gives no valid mean."""
         raise NotImplementedError
 
-    def gradient(self, y: Array, n: Any, eta: Array, aux: Any) -> tuple[Array, list[Array]]:
+    def gradient(self, y: Array, n: Array, eta: Array, aux: Array) -> tuple[Array, list[Array]]:
         """The log density's derivatives by eta and by each of aux."""
         raise NotImplementedError
 
-    def variance(self, mu: Array, aux: Any) -> Any:
+    def variance(self, mu: Array, aux: Array) -> Any:
         raise NotImplementedError
 
-    def information(self, n: Any, eta: Array, aux: Any) -> Array:
+    def information(self, n: Array, eta: Array, aux: Array) -> Array:
         """The Fisher information about eta."""
         weight = self.link.slope(eta) ** 2 / self.variance(self.mean(eta), aux)
         return weight + np.zeros_like(eta)
 
-    def draw(self, rng: np.random.Generator, n: Any, mu: Array, aux: Any) -> Array:
+    def draw(self, rng: np.random.Generator, n: Array, mu: Array, aux: Array) -> Array:
         raise NotImplementedError
 
-    def pymc(self, n: Any, mu: Any, scales: list[Any]) -> tuple[str, dict[str, Any]]:
+    def pymc(self, n: Array, mu: Any, scales: list[Any]) -> tuple[str, dict[str, Any]]:
         """The name and arguments of the PyMC distribution."""
         raise NotImplementedError
 

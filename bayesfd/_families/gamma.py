@@ -23,23 +23,23 @@ class Gamma(Family, name="gamma"):
     def scales(self, y: Array) -> list[Scale]:
         return [Scale("shape", Prior("LogNormal", 2, 2.5), math.log(y.std() / y.mean()), -2.0)]
 
-    def constant(self, y: Array, n: Any) -> Any:
+    def constant(self, y: Array, n: Array) -> Any:
         return -np.log(y)
 
-    def kernel(self, y: Array, n: Any, eta: Array, aux: Any) -> Array:
+    def kernel(self, y: Array, n: Array, eta: Array, aux: Array) -> Array:
         ratio, shape = y / self.mean(eta), np.exp(-2 * aux[0])
         return shape * (np.log(ratio) - ratio - 2 * aux[0]) - special.gammaln(shape)
 
-    def gradient(self, y: Array, n: Any, eta: Array, aux: Any) -> tuple[Array, list[Array]]:
+    def gradient(self, y: Array, n: Array, eta: Array, aux: Array) -> tuple[Array, list[Array]]:
         mu, shape = self.mean(eta), np.exp(-2 * aux[0])
         by_shape = np.log(y / mu) - y / mu - 2 * aux[0] + 1 - special.digamma(shape)
         return shape * (y / mu - 1) / mu * self.link.slope(eta), [-2 * shape * by_shape]
 
-    def variance(self, mu: Array, aux: Any) -> Any:
+    def variance(self, mu: Array, aux: Array) -> Any:
         return mu**2 * np.exp(2 * aux[0])
 
-    def draw(self, rng: np.random.Generator, n: Any, mu: Array, aux: Any) -> Array:
+    def draw(self, rng: np.random.Generator, n: Array, mu: Array, aux: Array) -> Array:
         return rng.gamma(np.exp(-2 * aux[0]), mu * np.exp(2 * aux[0]))
 
-    def pymc(self, n: Any, mu: Any, scales: list[Any]) -> tuple[str, dict[str, Any]]:
+    def pymc(self, n: Array, mu: Any, scales: list[Any]) -> tuple[str, dict[str, Any]]:
         return "Gamma", {"alpha": scales[0], "beta": scales[0] / mu}

@@ -23,22 +23,22 @@ class InverseGaussian(Family, name="inverse_gaussian", spellings=("wald",)):
         prior = Prior("LogNormal", math.log(y.mean()) + 2, 2.5)
         return [Scale("shape", prior, math.log(y.std() / y.mean() ** 1.5), -2.0)]
 
-    def constant(self, y: Array, n: Any) -> Any:
+    def constant(self, y: Array, n: Array) -> Any:
         return -(LOG_2PI + 3 * np.log(y)) / 2
 
-    def kernel(self, y: Array, n: Any, eta: Array, aux: Any) -> Array:
+    def kernel(self, y: Array, n: Array, eta: Array, aux: Array) -> Array:
         return -((y / self.mean(eta) - 1) ** 2) / (2 * y) * np.exp(-2 * aux[0]) - aux[0]
 
-    def gradient(self, y: Array, n: Any, eta: Array, aux: Any) -> tuple[Array, list[Array]]:
+    def gradient(self, y: Array, n: Array, eta: Array, aux: Array) -> tuple[Array, list[Array]]:
         mu = self.mean(eta)
         by_eta = (y - mu) / self.variance(mu, aux) * self.link.slope(eta)
         return by_eta, [(y / mu - 1) ** 2 / y * np.exp(-2 * aux[0]) - 1]
 
-    def variance(self, mu: Array, aux: Any) -> Any:
+    def variance(self, mu: Array, aux: Array) -> Any:
         return mu**3 * np.exp(2 * aux[0])
 
-    def draw(self, rng: np.random.Generator, n: Any, mu: Array, aux: Any) -> Array:
+    def draw(self, rng: np.random.Generator, n: Array, mu: Array, aux: Array) -> Array:
         return rng.wald(mu, np.exp(-2 * aux[0]))
 
-    def pymc(self, n: Any, mu: Any, scales: list[Any]) -> tuple[str, dict[str, Any]]:
+    def pymc(self, n: Array, mu: Any, scales: list[Any]) -> tuple[str, dict[str, Any]]:
         return "Wald", {"mu": mu, "lam": scales[0]}

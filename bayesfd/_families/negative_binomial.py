@@ -19,22 +19,22 @@ class NegativeBinomial(Poisson, name="negative_binomial", spellings=("negbin", "
     def scales(self, y: Array) -> list[Scale]:
         return [Scale("shape", Prior("LogNormal", 2, 2), 1.0)]
 
-    def kernel(self, y: Array, n: Any, eta: Array, aux: Any) -> Array:
+    def kernel(self, y: Array, n: Array, eta: Array, aux: Array) -> Array:
         mu, shape = self.mean(eta), np.exp(aux[0])
         gammas = special.gammaln(y + shape) - special.gammaln(shape)
         return gammas - shape * np.log1p(mu / shape) - y * np.log1p(shape / mu)
 
-    def gradient(self, y: Array, n: Any, eta: Array, aux: Any) -> tuple[Array, list[Array]]:
+    def gradient(self, y: Array, n: Array, eta: Array, aux: Array) -> tuple[Array, list[Array]]:
         mu, shape = self.mean(eta), np.exp(aux[0])
         digammas = special.digamma(y + shape) - special.digamma(shape)
         by_shape = shape * (digammas - np.log1p(mu / shape) + (mu - y) / (mu + shape))
         return (y - mu) / self.variance(mu, aux) * self.link.slope(eta), [by_shape]
 
-    def variance(self, mu: Array, aux: Any) -> Any:
+    def variance(self, mu: Array, aux: Array) -> Any:
         return mu + mu**2 * np.exp(-aux[0])
 
-    def draw(self, rng: np.random.Generator, n: Any, mu: Array, aux: Any) -> Array:
+    def draw(self, rng: np.random.Generator, n: Array, mu: Array, aux: Array) -> Array:
         return super().draw(rng, n, rng.gamma(np.exp(aux[0]), mu * np.exp(-aux[0])), aux)
 
-    def pymc(self, n: Any, mu: Any, scales: list[Any]) -> tuple[str, dict[str, Any]]:
+    def pymc(self, n: Array, mu: Any, scales: list[Any]) -> tuple[str, dict[str, Any]]:
         return "NegativeBinomial", {"mu": mu, "alpha": scales[0]}

@@ -16,21 +16,21 @@ class Poisson(Family, name="poisson"):
     support = "count"
     has_dispersion = False
 
-    def constant(self, y: Array, n: Any) -> Any:
+    def constant(self, y: Array, n: Array) -> Any:
         return -special.gammaln(y + 1)
 
-    def kernel(self, y: Array, n: Any, eta: Array, aux: Any) -> Array:
+    def kernel(self, y: Array, n: Array, eta: Array, aux: Array) -> Array:
         mu = self.mean(eta)
         return y * (eta if self.link_name == "log" else np.log(mu)) - mu
 
-    def gradient(self, y: Array, n: Any, eta: Array, aux: Any) -> tuple[Array, list[Array]]:
+    def gradient(self, y: Array, n: Array, eta: Array, aux: Array) -> tuple[Array, list[Array]]:
         return (y / self.mean(eta) - 1) * self.link.slope(eta), []
 
-    def variance(self, mu: Array, aux: Any) -> Any:
+    def variance(self, mu: Array, aux: Array) -> Any:
         return mu
 
-    def draw(self, rng: np.random.Generator, n: Any, mu: Array, aux: Any) -> Array:
+    def draw(self, rng: np.random.Generator, n: Array, mu: Array, aux: Array) -> Array:
         return rng.poisson(np.minimum(mu, 1e18)).astype(float)
 
-    def pymc(self, n: Any, mu: Any, scales: list[Any]) -> tuple[str, dict[str, Any]]:
+    def pymc(self, n: Array, mu: Any, scales: list[Any]) -> tuple[str, dict[str, Any]]:
         return "Poisson", {"mu": mu}

@@ -41,7 +41,13 @@ class Response:
 
     @classmethod
     def learn(
-        cls, table: Table, name: str, family: Any, link: Any, trials: Any = None, event: Any = None
+        cls,
+        table: Table,
+        name: str,
+        family: Any,
+        link: Any,
+        trials: Any = None,
+        event: object = None,
     ) -> Response:
         family, link = resolve_family(family, link)
         if family == "binomial" and trials is None:
@@ -90,7 +96,7 @@ class Response:
             return f"{text}; models P({self.name} = {self.levels[1]}) against {self.levels[0]}"
         return f"{text}; trials: {self.trials_source}" if self.family_name == "binomial" else text
 
-    def log_density(self, eta: Array, aux: Any, rows: Any) -> Array:
+    def log_density(self, eta: Array, aux: Array, rows: Any) -> Array:
         """Log densities; the rows are along eta's last axis, and `aux` broadcasts against it."""
         family, y, n = self.family, self.values[rows], self.trials[rows]
         with np.errstate(all="ignore"):

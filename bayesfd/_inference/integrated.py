@@ -5,7 +5,7 @@ Importance weights from these are far steadier than from the plain likelihood.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import logsumexp
@@ -14,15 +14,18 @@ from bayesfd._inference.factor import Factor
 from bayesfd._priors.gaussian import GaussianPrior
 from bayesfd._support.arrays import Array, blocks
 
+if TYPE_CHECKING:
+    from bayesfd._inference.glm import Glm
+
 _NODES = np.linspace(-7, 7, 43)
 
 
-def all_coefficients(glm: Any, prior: GaussianPrior, rho: Array, folds: list[Array]) -> Array:
+def all_coefficients(glm: Glm, prior: GaussianPrior, rho: Array, folds: list[Array]) -> Array:
     """For normal errors, in closed form given the scales."""
     rows, size = np.concatenate(folds), glm.matrix.shape[1]
     starts = np.cumsum([0, *(len(fold) for fold in folds)])
     y, matrix = glm.response.values[rows], glm.matrix[rows]
-    unit, score = glm.curvature(prior.mean, [0.0]), glm.evaluate(prior.mean, np.zeros(1))[1]
+    unit, score = glm.curvature(prior.mean, np.zeros(1)), glm.evaluate(prior.mean, np.zeros(1))[1]
     result = np.empty((len(rho), len(folds)))
     for draw, (scales, precision) in enumerate(zip(rho, prior.precision(rho))):
         variance = np.exp(2 * scales[0])
@@ -52,9 +55,10 @@ def all_coefficients(glm: Any, prior: GaussianPrior, rho: Array, folds: list[Arr
 
 
 def group_effect(
-    glm: Any, prior: GaussianPrior, theta: Array, rho: Array, folds: list[Array]
+    glm: Glm, prior: GaussianPrior, theta: Array, rho: Array, folds: list[Array]
 ) -> Array:
     """By quadrature over a group's intercept, for each fold that lies within one group."""
+    assert glm.codes is not None
     size, n_aux = glm.matrix.shape[1], len(prior.auxiliary)
     constant, matrix = prior.structure
     precision = constant[-1] + np.exp(-2 * rho) @ matrix[-1]
@@ -76,7 +80,7 @@ def group_effect(
     return result
 
 
-def _over_intercept(glm: Any, rows: Array, rest: Array, aux: Array, precision: Array) -> Array:
+def _over_intercept(glm: Glm, rows: Array, rest: Array, aux: Array, precision: Array) -> Array:
     """log ∫ Π p(y | rest + u) N(u; 0, 1 / precision) du, on a grid laid over the integrand."""
     family, y, n = glm.response.family, glm.response.values[rows], glm.response.trials[rows]
     centre, columns = np.zeros(len(rest)), aux.T[:, :, None]

@@ -22,6 +22,7 @@ from bayesfd._support import compat
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError
 from bayesfd._support.parallel import child_seeds
+from bayesfd._support.types import Executor
 
 # nutpie's names for what ArviZ calls these.
 _STATS = {
@@ -50,7 +51,7 @@ class Settings:
     tune: int | None = None
     target_accept: float | None = None
     progressbar: bool = False
-    executor: Any = None
+    executor: Executor | None = None
 
 
 def sample(mode: Mode, settings: Settings) -> Draws:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -34,7 +34,7 @@ def _together(problem: Problem, working: WorkingModel, rho: Array) -> list[Condi
 
     There is no line search, so what does not settle is left as None.
     """
-    glm: Any = problem.likelihood
+    glm = cast(Glm, problem.likelihood)
     family, y, n = glm.response.family, glm.response.values, glm.response.trials
     mean, precision = problem.prior.mean, problem.prior.precision(rho)
     found: list[Conditional | None] = [None] * len(rho)

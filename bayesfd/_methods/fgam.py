@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
 
 from bayesfd._data.table import Table, as_table
 from bayesfd._families.response import Response
@@ -13,12 +13,13 @@ from bayesfd._methods.growth import grown
 from bayesfd._methods.model import Model
 from bayesfd._methods.regression import Regression, design_prior, only_response, read_formula_rows
 from bayesfd._posterior.abilities import HasCurveTerms
-from bayesfd._priors.distributions import PriorChoices
+from bayesfd._priors.distributions import Prior, PriorChoices
 from bayesfd._results import Function
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError
 from bayesfd._support.parallel import one_blas_thread
 from bayesfd._support.storage import stored
+from bayesfd._support.types import Data
 from bayesfd._terms.af import Surface
 from bayesfd._terms.curve_term import CurveTerm
 from bayesfd._terms.design import Design
@@ -72,13 +73,13 @@ class FGAM(Model):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Data,
         family: str = "gaussian",
         link: str | None = None,
         *,
         trials: str | int | None = None,
-        event: Any = None,
-        priors: dict[str, Any] | None = None,
+        event: object = None,
+        priors: Mapping[str, Prior | str] | None = None,
         missing: str = "error",
     ) -> None:
         parsed = parse_formula(formula, SIGNATURES)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
 
 from bayesfd._data.containers import as_curves
 from bayesfd._data.curves import Curves, in_blocks, points_of, representative, survey, working_grid
@@ -18,6 +20,9 @@ from bayesfd._support import limits
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import one_of, probability
 from bayesfd._support.parallel import one_blas_thread
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class FPCA:
@@ -116,13 +121,14 @@ class FPCA:
                 sd[rows.start + row] = np.sqrt(self.noise_variance * (carried**2).sum(axis=0))
         return scores, sd
 
-    def reconstruct(self, curves: Any = None, prob: float = 0.95, grid: Any = None) -> Any:
+    def reconstruct(
+        self, curves: Any = None, prob: float = 0.95, grid: ArrayLike | None = None
+    ) -> xr.Dataset:
         """Each curve without its noise: a Dataset of `estimate`, `lower` and `upper` by (curve, t).
 
         It uses all the smooth variation, not `n_components` alone, which would make bands too
         narrow. The pointwise bands carry the uncertainty of the mean and eigenfunctions too.
         """
-        import xarray as xr
         from scipy.special import ndtri
 
         curves, model = self._checked(curves), self._components.model
@@ -148,7 +154,7 @@ class FPCA:
             index=pd.RangeIndex(1, self.n_components + 1, name="component"),
         )
 
-    def plot(self, kind: str = "eigenfunctions", ax: Any = None, row: int = 0) -> Any:
+    def plot(self, kind: str = "eigenfunctions", ax: Axes | None = None, row: int = 0) -> Axes:
         """Draw and return axes. `kind` is "eigenfunctions", "mean", "covariance", "scree",
         "scores", or "reconstruction" for the curve at position `row`."""
         from bayesfd._plots.fpca import PLOTS, draw

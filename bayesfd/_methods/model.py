@@ -6,7 +6,7 @@ import platform
 import sys
 from functools import cache
 from importlib import metadata
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
@@ -19,9 +19,14 @@ from bayesfd._posterior.posterior import Posterior
 from bayesfd._priors.distributions import Prior
 from bayesfd._report import html, text
 from bayesfd._support import limits
+from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, FormulaError, one_of, probability, whole_number
 from bayesfd._support.parallel import one_blas_thread, resolve_seed
+from bayesfd._support.types import Executor
 from bayesfd._support.version import __version__
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 _LABEL_COLUMNS = 50
 
@@ -60,7 +65,7 @@ class Model:
         model._description, model._labels = description, labels
         return model
 
-    def _training_column(self, name: str) -> Any:
+    def _training_column(self, name: str) -> Array:
         if self._labels is None:
             raise DataError(
                 f"A saved fit does not hold '{name}'. Pass a label for each row instead."
@@ -72,7 +77,7 @@ class Model:
         """Each prior, by the name under which `priors=` would override it."""
         return dict(self._description.priors)
 
-    def build(self) -> Any:
+    def build(self) -> pm.Model:
         """The model as an ordinary `pymc.Model`, with the posterior that `fit` samples."""
         with libraries()[0].Model() as model:
             self._description.add_to_pymc()
@@ -88,7 +93,7 @@ class Model:
         *,
         tune: int | None = None,
         target_accept: float | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
     ) -> Fit:
         """Fit the model. A fit that should not be trusted gives a `FitWarning`.
 
@@ -125,7 +130,7 @@ class Model:
         progressbar: bool | None = None,
         tune: int | None = None,
         target_accept: float | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
     ) -> Fit:
         if progressbar is None:
             progressbar = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())

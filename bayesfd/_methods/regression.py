@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,12 @@ from bayesfd._terms.refinement import Refinement
 
 
 def read_formula_rows(
-    formula: Formula, table: Table, missing: str, trials: Any, columns: Any = (), curves: Any = ()
+    formula: Formula,
+    table: Table,
+    missing: str,
+    trials: Any,
+    columns: Iterable[str] = (),
+    curves: Sequence[str] = (),
 ) -> tuple[Table, Any]:
     """The rows that a model can use, and the trials, from the formula or the argument."""
     if trials is not None and formula.trials is not None:
@@ -111,7 +117,7 @@ class Regression(Description, Testable, Grouped, Growing):
 
     def add_to_pymc(self) -> None:
         theta, scales = pymc_model.prior_variables(self.prior)
-        glm: Any = self.problem.likelihood
+        glm = cast(Glm, self.problem.likelihood)
         pymc_model.observe(self.response, pymc_model.linear_predictor(glm, theta), scales)
 
     def quantities(self, draws: Draws) -> list[Quantity]:
@@ -135,7 +141,12 @@ class Regression(Description, Testable, Grouped, Growing):
             draws, table, lambda rows, *_: self.design.predictor(inputs, rows, draws.theta, sds)
         )
 
-    def forecast_from(self, draws: Draws, table: Table | None, predictor: Any) -> Forecast:
+    def forecast_from(
+        self,
+        draws: Draws,
+        table: Table | None,
+        predictor: Callable[[slice, str, np.random.Generator], Array],
+    ) -> Forecast:
         """`predictor(rows, kind, rng)` gives the draws of the linear predictor."""
         aux = draws.rho[:, : len(self.prior.auxiliary)]
 

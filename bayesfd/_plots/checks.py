@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.stats import rankdata
@@ -12,11 +12,14 @@ from bayesfd._posterior.loo import held_out_checks
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._support.errors import FormulaError
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _REPLICATES = 60
 _ROWS = 5000
 
 
-def predictive(ax: Any, posterior: Posterior, output: int) -> None:
+def predictive(ax: Axes, posterior: Posterior, output: int) -> None:
     """The response's distribution beside those of data sets that the model simulates."""
     response = posterior.description.scalar_responses()[output]
     forecast, rng = (
@@ -44,7 +47,7 @@ def predictive(ax: Any, posterior: Posterior, output: int) -> None:
     ax.legend(fontsize="small")
 
 
-def loo_pit(ax: Any, posterior: Posterior, output: int) -> None:
+def loo_pit(ax: Axes, posterior: Posterior, output: int) -> None:
     """How far the LOO probability integral transforms are from uniform."""
     pit = held_out_checks(posterior, output)[1]
     grid = np.linspace(0, 1, 101)[1:-1]
@@ -63,7 +66,7 @@ def loo_pit(ax: Any, posterior: Posterior, output: int) -> None:
     label_axes(ax, f"LOO-PIT of {name}", "ECDF − uniform", "Calibration")
 
 
-def roc(ax: Any, posterior: Posterior, output: int) -> None:
+def roc(ax: Axes, posterior: Posterior, output: int) -> None:
     """The ROC curve of leave-one-out probabilities."""
     response = posterior.description.scalar_responses()[output]
     if response.levels is None:

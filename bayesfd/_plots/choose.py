@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from bayesfd._data.table import Table
 from bayesfd._plots import checks, functions
@@ -13,6 +15,10 @@ from bayesfd._posterior.abilities import HasComponents, HasCurveTerms
 from bayesfd._posterior.bands import band
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._support.errors import FormulaError, one_of
+from bayesfd._support.types import At, Derivative
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 CHECKS = {"ppc": checks.predictive, "loo_pit": checks.loo_pit, "roc": checks.roc}
 FUNCTION_KINDS = ("band", "pointwise", "simultaneous", "surface", "z", "slices", "curvature")
@@ -29,7 +35,12 @@ def new_axes(count: int, size: tuple[float, float] = (5.6, 3.9)) -> Any:
 
 
 def plot(
-    posterior: Posterior, summary: Any, name: Any, kind: str | None, ax: Any, **options: Any
+    posterior: Posterior,
+    summary: Callable[[], pd.DataFrame],
+    name: str | None,
+    kind: str | None,
+    ax: Any,
+    **options: Any,
 ) -> Any:
     """`summary` makes the summary table, which only a diagram needs."""
     if kind is None and name in (*CHECKS, "diagram") and not posterior.has_function(name):
@@ -74,13 +85,13 @@ def _names(posterior: Posterior, name: Any, kind: str | None, shown: list[str]) 
 
 
 def _function(
-    ax: Any,
+    ax: Axes,
     posterior: Posterior,
     name: str,
     kind: str | None,
     prob: float = 0.95,
-    at: Any = None,
-    derivative: Any = 0,
+    at: At = None,
+    derivative: Derivative = 0,
     subjects: Any = True,
 ) -> None:
     function = posterior.function(name)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayesfd._plots.functions import literal
 from bayesfd._results import Diagram
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def _positions(diagram: Diagram) -> dict[str, tuple[float, float]]:
@@ -49,7 +52,7 @@ def _positions(diagram: Diagram) -> dict[str, tuple[float, float]]:
     return place
 
 
-def path_diagram(ax: Any, diagram: Diagram, summary: pd.DataFrame) -> None:
+def path_diagram(ax: Axes, diagram: Diagram, summary: pd.DataFrame) -> None:
     """Arrows are solid where the interval excludes zero, or the set's test says that it matters."""
     place, boxes = _positions(diagram), {}
     xs, ys = np.array(list(place.values())).T

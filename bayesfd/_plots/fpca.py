@@ -1,16 +1,21 @@
 """Pictures of an FPCA."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 from bayesfd._data.curves import Curves, points_of
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 PLOTS = ("eigenfunctions", "mean", "covariance", "scree", "scores", "reconstruction")
 
 
-def draw(fpca: Any, curves: Curves, kind: str, ax: Any, row: int) -> Any:
+def draw(fpca: Any, curves: Curves, kind: str, ax: Axes | None, row: int) -> Any:
     ax = ax or plt.subplots(layout="constrained")[1]
     numbers = np.arange(1, fpca.n_components + 1)
     x_label, y_label = curves.t_name, kind

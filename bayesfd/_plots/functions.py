@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,10 @@ from bayesfd._posterior.bands import band
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._results import Function
 from bayesfd._support.arrays import Array
+from bayesfd._support.types import Derivative
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def literal(text: Any) -> str:
@@ -19,7 +23,7 @@ def literal(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def label_axes(ax: Any, x: str, y: str, title: str | None = None) -> None:
+def label_axes(ax: Axes, x: str, y: str, title: str | None = None) -> None:
     ax.set_xlabel(literal(x))
     if isinstance(ax.xaxis.get_major_locator(), MaxNLocator):
         ax.locator_params(axis="x", nbins=6)  # small numbers make long labels
@@ -28,7 +32,7 @@ def label_axes(ax: Any, x: str, y: str, title: str | None = None) -> None:
         ax.set_title(literal(title), fontsize="medium")
 
 
-def draw_band(ax: Any, data: xr.Dataset, color: str = "C0", label: str | None = None) -> None:
+def draw_band(ax: Axes, data: xr.Dataset, color: str = "C0", label: str | None = None) -> None:
     """A band along one axis, hatched and dotted where the data do not identify it."""
     along = data[data["estimate"].dims[0]]
     known = data["supported"].values if "supported" in data else np.ones(len(along), bool)
@@ -39,16 +43,23 @@ def draw_band(ax: Any, data: xr.Dataset, color: str = "C0", label: str | None = 
     if not known.all():
         ax.plot(along, data["estimate"], color=color, linestyle=":", linewidth=1)
         beside = np.convolve(~known, [1, 1, 1], "same") > 0
-        style = {"facecolor": "none", "edgecolor": "0.75", "hatch": "///", "linewidth": 0}
+        style: dict[str, Any] = {
+            "facecolor": "none",
+            "edgecolor": "0.75",
+            "hatch": "///",
+            "linewidth": 0,
+        }
         words = "not identified by the data" * (color == "C0")
         ax.fill_between(along, data["lower"], data["upper"], beside, label=words, **style)
 
 
-def curve(ax: Any, data: xr.Dataset, wider: xr.Dataset | None = None, derivative: Any = 0) -> None:
+def curve(
+    ax: Axes, data: xr.Dataset, wider: xr.Dataset | None = None, derivative: Derivative = 0
+) -> None:
     prob, along = data.attrs["prob"], data[data["estimate"].dims[0]]
     draw_band(ax, data, label=f"estimate, {prob:.0%} {data.attrs['kind']} band")
     if wider is not None:
-        style = {"color": "C0", "linestyle": "--", "linewidth": 0.8}
+        style: dict[str, Any] = {"color": "C0", "linestyle": "--", "linewidth": 0.8}
         ax.plot(along, wider["lower"], label=f"{prob:.0%} simultaneous band", **style)
         ax.plot(along, wider["upper"], **style)
     ax.axhline(0, color="0.5", linewidth=0.8)
@@ -56,17 +67,17 @@ def curve(ax: Any, data: xr.Dataset, wider: xr.Dataset | None = None, derivative
     label_axes(ax, along.attrs["long_name"], _titled(data.attrs["long_name"], derivative))
 
 
-def _titled(label: str, derivative: Any) -> str:
+def _titled(label: str, derivative: Derivative) -> str:
     order = derivative if isinstance(derivative, int) else sum(derivative.values())
     return ("", "slope of ", "second derivative of ", "derivative of ")[min(order, 3)] + label
 
 
 def surface(
-    ax: Any,
+    ax: Axes,
     function: Function,
     data: xr.Dataset,
     standardised: bool,
-    derivative: Any,
+    derivative: Derivative,
     subjects: tuple[Array, Array] | None,
 ) -> None:
     """Filled contours, blank and hatched where there are no data."""
@@ -81,7 +92,7 @@ def surface(
     if standardised and np.nanmax(np.abs(values)) > 2:
         ax.contour(t, x, values, [-2, 2], colors="k", linewidths=0.8, zorder=1.1)
     if function.envelope is not None:
-        style = {
+        style: dict[str, Any] = {
             "facecolor": "white",
             "edgecolor": "0.75",
             "hatch": "///",
@@ -111,7 +122,7 @@ def surface(
     )
 
 
-def slices(ax: Any, posterior: Posterior, function: Function, at: Any, **options: Any) -> None:
+def slices(ax: Axes, posterior: Posterior, function: Function, at: Any, **options: Any) -> None:
     """The surface along one axis, at a few values of the other."""
     (fixed, values), *_ = (at or {"t": np.linspace(*function.axes["t"].bounds, 5)[1:-1]}).items()
     for number, value in enumerate(np.atleast_1d(values)):
@@ -128,7 +139,7 @@ def slices(ax: Any, posterior: Posterior, function: Function, at: Any, **options
     label_axes(ax, along, _titled(function.label, options["derivative"]))
 
 
-def component(ax: Any, posterior: Posterior, name: str) -> None:
+def component(ax: Axes, posterior: Posterior, name: str) -> None:
     """The mean curve, and the curves of subjects 2 sd above and below it on the component."""
     means = [
         band(posterior, posterior.function(f"{part}[{name}]"))["estimate"]

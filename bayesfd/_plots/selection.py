@@ -1,14 +1,19 @@
 """The scores of a smoothing grid."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from bayesfd._plots.choose import new_axes
 from bayesfd._plots.functions import label_axes, literal
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def plot_selection(table: pd.DataFrame, ax: Any) -> Any:
+
+def plot_selection(table: pd.DataFrame, ax: Axes | None) -> Any:
     """The first axis runs along x; there is a line for each value of the others."""
     ax = new_axes(1)[0] if ax is None else ax
     first, *others = table.columns[:-4]

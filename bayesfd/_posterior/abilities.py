@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
@@ -12,6 +11,7 @@ from bayesfd._inference.problem import Draws, Problem
 from bayesfd._posterior.description import Forecast, Smoothing
 from bayesfd._results import Diagram, Function
 from bayesfd._support.arrays import Array
+from bayesfd._support.types import Executor
 from bayesfd._terms.refinement import Refinement
 
 

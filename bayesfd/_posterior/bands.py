@@ -15,6 +15,7 @@ from bayesfd._results import Function
 from bayesfd._support import compat, limits
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, FormulaError, one_of, probability, whole_number
+from bayesfd._support.types import At, Derivative
 
 
 def interval(values: Array, prob: float, kind: str = "eti") -> tuple[Array, Array]:
@@ -40,7 +41,7 @@ def _axis_key(function: Function, key: Any, option: str) -> str:
     return names[one_of(key, names, f"axis in {option}:")]
 
 
-def _points(function: Function, at: Any) -> dict[str, Array]:
+def _points(function: Function, at: At) -> dict[str, Array]:
     if at is not None and not isinstance(at, Mapping):
         if len(function.axes) > 1:
             raise FormulaError("For a surface, at is a dict such as {'x': […], 't': […]}.")
@@ -60,7 +61,7 @@ def _points(function: Function, at: Any) -> dict[str, Array]:
     return points
 
 
-def _orders(function: Function, derivative: Any) -> list[int]:
+def _orders(function: Function, derivative: Derivative) -> list[int]:
     """A plain number is along x for a surface."""
     if not isinstance(derivative, Mapping):
         derivative = {next(iter(function.axes)): derivative}
@@ -69,7 +70,7 @@ def _orders(function: Function, derivative: Any) -> list[int]:
 
 
 def _evaluated(
-    posterior: Posterior, function: Function, at: Any, derivative: Any
+    posterior: Posterior, function: Function, at: At, derivative: Derivative
 ) -> tuple[Array, dict[str, Any], dict[str, int]]:
     """Values, their coordinates, and the selection that drops axes given as one number."""
     given = _points(function, at)
@@ -85,7 +86,7 @@ def _evaluated(
 
 
 def function_draws(
-    posterior: Posterior, function: Function, at: Any, derivative: Any
+    posterior: Posterior, function: Function, at: At, derivative: Derivative
 ) -> xr.DataArray:
     values, coords, selection = _evaluated(posterior, function, at, derivative)
     values = posterior.by_chain(values)
@@ -101,8 +102,8 @@ def band(
     function: Function,
     prob: float = 0.95,
     kind: str = "pointwise",
-    at: Any = None,
-    derivative: Any = 0,
+    at: At = None,
+    derivative: Derivative = 0,
     interval_kind: str = "eti",
 ) -> xr.Dataset:
     one_of(kind, ("pointwise", "simultaneous"), "kind of band")

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._results import Finding
+from bayesfd._support.types import LooResult
 
 _R_HAT = 1.01
 _ESS = 400
@@ -36,7 +37,7 @@ class Diagnosis:
         """Whether no problem was found."""
         return not self.problems
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[Finding]:
         return iter(self.findings)
 
     def __repr__(self) -> str:
@@ -44,7 +45,7 @@ class Diagnosis:
         return "\n".join(f"{mark:7} {finding}" for mark, finding in zip(marks, self.findings))
 
 
-def _finding(check: str, problem: Any, message: str, advice: str) -> Finding:
+def _finding(check: str, problem: object, message: str, advice: str) -> Finding:
     return Finding(check, bool(problem), message, advice if problem else "")
 
 
@@ -192,7 +193,7 @@ def _basis_size(posterior: Posterior) -> list[Finding]:
     return findings
 
 
-def pareto_finding(loo: Any) -> Finding:
+def pareto_finding(loo: LooResult) -> Finding:
     k = loo["pareto_k"]
     high, left = int((k["unrepaired"] > loo["good_k"]).sum()), int((k > loo["good_k"]).sum())
     message = f"Pareto k is above {loo['good_k']:.2f} for {high or 'none'} of {k.size} rows"

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 from scipy.special import logsumexp
@@ -129,7 +129,7 @@ class Scores:
 
 
 def _test(model: NullModel) -> tuple[float, float]:
-    glm: Any = model.problem.likelihood
+    glm = cast(Glm, model.problem.likelihood)
     if not glm.matrix.shape[1]:
         raise FormulaError("A test needs something to remain in the model: add an intercept.")
     scores = Scores.of(glm, model.problem.prior, find_mode(model.problem).at, model.columns)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,6 +18,7 @@ from bayesfd._support import compat
 from bayesfd._support.arrays import Array, blocks
 from bayesfd._support.errors import FitWarning, FormulaError, warn
 from bayesfd._support.parallel import child_seeds, run_all
+from bayesfd._support.types import Executor, LooResult
 
 _FEWEST_DRAWS = 100
 _REFIT_DRAWS = 1000
@@ -86,7 +86,9 @@ def _refit(problem: Problem, like: Draws, rows: Array, jointly: bool, seed: int)
     return np.append(_mean_density(densities, weights), 1 / (shares @ shares))
 
 
-def _refits(posterior: Posterior, folds: list[Array], jointly: bool, executor: Any) -> list[Array]:
+def _refits(
+    posterior: Posterior, folds: list[Array], jointly: bool, executor: Executor | None
+) -> list[Array]:
     draws = posterior.draws
     start = Draws(draws.theta[:1], draws.rho[:1], 1, draws.kind, {}, {}, draws.freedom)
     seeds = child_seeds(posterior.seed, len(folds))
@@ -97,8 +99,8 @@ def _refits(posterior: Posterior, folds: list[Array], jointly: bool, executor: A
 
 
 def leave_out(
-    posterior: Posterior, codes: Array | None, max_refits: int, executor: Any = None
-) -> Any:
+    posterior: Posterior, codes: Array | None, max_refits: int, executor: Executor | None = None
+) -> LooResult:
     """ArviZ's LOO result for single rows, or for the groups numbered by `codes`."""
     problem, sample = posterior.description.problem, exact_draws(posterior)
     draws, log_weights = sample.draws, sample.log_weights
@@ -137,7 +139,7 @@ def leave_out(
     )
 
 
-def warn_if_unreliable(result: Any) -> None:
+def warn_if_unreliable(result: LooResult) -> None:
     if left := int((result["pareto_k"] > result["good_k"]).sum()):
         warn(
             f"LOO is unreliable: {left} points still have a Pareto k above {result['good_k']:.2f}. "
@@ -153,7 +155,7 @@ def random_folds(count: int, codes: Array, seed: int) -> Array:
     return (np.random.default_rng(seed).permutation(codes.max() + 1) % count)[codes]
 
 
-def k_fold(posterior: Posterior, assignment: Array, executor: Any = None) -> Any:
+def k_fold(posterior: Posterior, assignment: Array, executor: Executor | None = None) -> LooResult:
     problem, draws = posterior.description.problem, posterior.draws
     folds = [np.flatnonzero(assignment == fold) for fold in np.unique(assignment)]
     elpd, rows = np.empty(len(assignment)), np.arange(len(assignment))

@@ -49,15 +49,15 @@ class Posterior:
     def functions(self) -> dict[str, Function]:
         return self.description.functions(self.draws)
 
-    def has_function(self, name: Any) -> bool:
+    def has_function(self, name: object) -> bool:
         return self._function_key(name) is not None
 
-    def _function_key(self, name: Any) -> str | None:
+    def _function_key(self, name: object) -> str | None:
         keys = {alias: key for key, f in self.functions.items() for alias in f.aliases}
         keys |= {key: key for key in self.functions}
         return keys.get(find_name(str(name), keys) or "")
 
-    def function_name(self, name: Any) -> str:
+    def function_name(self, name: object) -> str:
         key = self._function_key(name)
         if key is None:
             raise FormulaError(
@@ -65,7 +65,7 @@ class Posterior:
             )
         return key
 
-    def function(self, name: Any) -> Function:
+    def function(self, name: object) -> Function:
         return self.functions[self.function_name(name)]
 
     def by_chain(self, values: Array) -> Array:

@@ -19,6 +19,7 @@ from bayesfd._posterior.posterior import Posterior
 from bayesfd._report.text import formatted, how_fitted, model_lines, prior_lines
 from bayesfd._results import Finding
 from bayesfd._support.errors import listed
+from bayesfd._support.types import LooResult
 
 
 @cache
@@ -94,7 +95,7 @@ def report_html(
     posterior: Posterior,
     summary: pd.DataFrame,
     diagnosis: Diagnosis,
-    loo: Any,
+    loo: LooResult | None,
     tests: list[Evidence],
     plot: Callable[..., Any],
 ) -> str:

@@ -7,7 +7,7 @@ import pandas as pd
 from bayesfd._support.files import PathLike, replacing
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> Any:
     is_formula = isinstance(cell, str) and (
         cell.lstrip()[:1] in set("=+-@") or cell[:1] in set("\t\r")
     )

@@ -32,14 +32,14 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def listed(items: Iterable[Any], most: int = 8) -> str:
+def listed(items: Iterable[object], most: int = 8) -> str:
     """The first few items, with a count of the rest."""
     items = list(items)
     shown = ", ".join(f"'{item}'" if isinstance(item, str) else str(item) for item in items[:most])
     return shown + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
-def suggestion(name: Any, known: Iterable[Any]) -> str:
+def suggestion(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
     by_folded = {str(option).casefold(): str(option) for option in known}
     close = difflib.get_close_matches(str(name).casefold()[:200], by_folded, n=1)
@@ -48,7 +48,7 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     return f"Choose from {listed(by_folded.values(), 14)}." if by_folded else "There are none."
 
 
-def one_of(value: Any, known: Iterable[str], what: str) -> str:
+def one_of(value: object, known: Iterable[str], what: str) -> str:
     """`value` if it is among `known`; otherwise an error that suggests the nearest."""
     known = list(known)
     if not isinstance(value, str) or value not in known:
@@ -65,7 +65,7 @@ def whole_number(value: Any, what: str, low: int, high: int | None = None) -> in
     return int(value)
 
 
-def probability(value: Any, what: str = "prob") -> float:
+def probability(value: object, what: str = "prob") -> float:
     """`value` as a float strictly between 0 and 1; otherwise an error."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise FormulaError(f"{what} must lie between 0 and 1, such as 0.95, not {value!r}.")

@@ -1,5 +1,7 @@
 """Running many jobs, on any executor, with the numbers of a serial run."""
 
+from __future__ import annotations
+
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -10,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from bayesfd._support.errors import whole_number
+from bayesfd._support.types import Executor
 
 _lock = threading.Lock()
 _limiters: list[Any] = []
@@ -56,7 +59,7 @@ def _attempt(job: Callable[[], Any]) -> Any:
         return error
 
 
-def attempt_all(jobs: Sequence[Callable[[], Any]], executor: Any = None) -> list[Any]:
+def attempt_all(jobs: Sequence[Callable[[], Any]], executor: Executor | None = None) -> list[Any]:
     """Each job's result, or the exception that it raised, in order."""
     if executor is None:
         return [_attempt(job) for job in jobs]
@@ -76,7 +79,7 @@ def attempt_all(jobs: Sequence[Callable[[], Any]], executor: Any = None) -> list
     return results
 
 
-def run_all(jobs: Sequence[Callable[[], Any]], executor: Any = None) -> list[Any]:
+def run_all(jobs: Sequence[Callable[[], Any]], executor: Executor | None = None) -> list[Any]:
     """Each job's result, for work that is of no use with a part missing."""
     results = attempt_all(jobs, executor)
     for result in results:

@@ -1,7 +1,8 @@
 """Comparing fits by cross-validation."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,15 @@ from bayesfd._fit import Fit
 from bayesfd._support import compat
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, FitWarning, FormulaError, warn
+from bayesfd._support.types import Executor, Labels
 
 
 def compare(
-    fits: Mapping[str, Fit], *, group: Any = None, folds: Any = None, executor: Any = None
+    fits: Mapping[str, Fit],
+    *,
+    group: Labels | None = None,
+    folds: int | Labels | None = None,
+    executor: Executor | None = None,
 ) -> pd.DataFrame:
     """ArviZ's table, best first: `rank`, `elpd`, `se`, `elpd_diff`, `dse`, `p`, `weight`.
 

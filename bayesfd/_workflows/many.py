@@ -1,16 +1,23 @@
 """Many fits, on any executor."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
 from bayesfd._fit import Fit
+from bayesfd._methods.model import Model
 from bayesfd._support.errors import FitWarning, listed, warn
 from bayesfd._support.parallel import attempt_all, child_seeds, resolve_seed
+from bayesfd._support.types import Executor
 
 
 def _fit_one(
-    model: Any, seed: int, then: Callable[[Fit], Any] | None, options: dict[str, Any]
+    model: Model | Callable[[], Model],
+    seed: int,
+    then: Callable[[Fit], Any] | None,
+    options: dict[str, Any],
 ) -> tuple[Any, bool]:
     model = model() if callable(model) else model
     fit = model._fit_quietly(**{"progressbar": False, **options}, random_seed=seed)
@@ -18,9 +25,9 @@ def _fit_one(
 
 
 def fit_many(
-    models: Mapping[Any, Any] | Iterable[Any],
+    models: Mapping[Any, Model | Callable[[], Model]] | Iterable[Model | Callable[[], Model]],
     *,
-    executor: Any = None,
+    executor: Executor | None = None,
     random_seed: int | None = None,
     then: Callable[[Fit], Any] | None = None,
     **fit_options: Any,

@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,10 @@ from bayesfd._support import limits
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FitWarning, FormulaError, one_of, warn, whole_number
 from bayesfd._support.parallel import one_blas_thread, resolve_seed, run_all
+from bayesfd._support.types import Executor
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _REFITS = 10
 
@@ -56,7 +60,7 @@ class SmoothingSelection:
     best: dict[str, Any]
     fit: Fit
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each point's difference from the best, ± its standard error, and return the axes."""
         from bayesfd._plots.selection import plot_selection
 
@@ -70,8 +74,8 @@ def select_smoothing(
     model: Model,
     grid: Any = None,
     *,
-    folds: Any = None,
-    executor: Any = None,
+    folds: int | None = None,
+    executor: Executor | None = None,
     random_seed: int | None = None,
     **fit_options: Any,
 ) -> SmoothingSelection:

@@ -30,6 +30,7 @@ from bayesfd._support.arrays import Array, blocks, consecutive, signs
 from bayesfd._support.errors import DataError, FormulaError, listed
 from bayesfd._support.parallel import child_seeds, run_all
 from bayesfd._support.storage import stored
+from bayesfd._support.types import Executor
 
 _AXES = ("weight", "loading")
 _RANDOM_STARTS = 10
@@ -148,7 +149,9 @@ class Composite(PathDescription, CrossValidated):
         errors = self.prediction_errors(grid, np.argsort(np.argsort(sizes)) % _FOLDS, None)
         return grid[int(np.argmin(errors.sum(axis=1)))]
 
-    def prediction_errors(self, grid: list[Smoothing], folds: Array, executor: Any) -> Array:
+    def prediction_errors(
+        self, grid: list[Smoothing], folds: Array, executor: Executor | None
+    ) -> Array:
         amounts, errors = (
             np.array([self._amounts(self.smoothing | point) for point in grid]),
             np.empty((len(grid), len(folds))),

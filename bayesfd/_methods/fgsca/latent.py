@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -119,8 +119,8 @@ class Latent(PathDescription, Growing):
         )
 
     @property
-    def _likelihood(self) -> Any:
-        return self.problem.likelihood
+    def _likelihood(self) -> FactorLikelihood:
+        return cast(FactorLikelihood, self.problem.likelihood)
 
     def refinements(self) -> list[Refinement]:
         return [

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 from bayesfd._data.table import as_table
 from bayesfd._families.response import check_enough_rows
@@ -13,10 +13,11 @@ from bayesfd._methods.fgsca.paths import PathModel
 from bayesfd._methods.fgsca.shared import IndicatorSet
 from bayesfd._methods.growth import grown
 from bayesfd._methods.model import Model
-from bayesfd._priors.distributions import PriorChoices
+from bayesfd._priors.distributions import Prior, PriorChoices
 from bayesfd._support import limits
 from bayesfd._support.errors import FormulaError, one_of
 from bayesfd._support.parallel import one_blas_thread
+from bayesfd._support.types import Data, PerName
 
 
 class FGSCA(Model):
@@ -50,18 +51,18 @@ class FGSCA(Model):
     def __init__(
         self,
         spec: str,
-        data: Any,
+        data: Data,
         scores: str = "composite",
         *,
-        k: Any = None,
-        basis: Any = None,
-        order: Any = None,
-        penalty: Any = None,
-        derivative: Any = None,
-        smoothing: Any = None,
-        adaptive: Any = None,
+        k: PerName[int] = None,
+        basis: PerName[str] = None,
+        order: PerName[int] = None,
+        penalty: PerName[str] = None,
+        derivative: PerName[int] = None,
+        smoothing: PerName[float | Sequence[float]] = None,
+        adaptive: PerName[bool] = None,
         orient: dict[str, str] | None = None,
-        priors: dict[str, Any] | None = None,
+        priors: Mapping[str, Prior | str] | None = None,
         missing: str = "error",
     ) -> None:
         paths, table = PathModel.parse(spec), as_table(data, True)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesfd._data.curves import working_grid
 from bayesfd._data.table import Table
+from bayesfd._formula.options import Options
 from bayesfd._inference.problem import Draws
 from bayesfd._methods.fgsca.paths import PathModel
 from bayesfd._posterior.abilities import HasComponents
@@ -36,7 +36,7 @@ class IndicatorSet:
 
     @classmethod
     def learn(
-        cls, name: str, variables: list[str], table: Table, options: Any, orient: Any
+        cls, name: str, variables: list[str], table: Table, options: Options, orient: object
     ) -> IndicatorSet:
         if not isinstance(orient, str | None):
             raise FormulaError(f"orient for '{name}' must name an indicator, not {orient!r}.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,10 +20,11 @@ from bayesfd._methods.gfera.single import OneResponse
 from bayesfd._methods.growth import grown
 from bayesfd._methods.model import Model
 from bayesfd._methods.regression import read_formula_rows
-from bayesfd._priors.distributions import PriorChoices
+from bayesfd._priors.distributions import Prior, PriorChoices
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError, one_of, whole_number
 from bayesfd._support.parallel import one_blas_thread
+from bayesfd._support.types import Data, PerName
 from bayesfd._terms.design import Design, term_names
 from bayesfd._terms.lf import LinearFunctional
 from bayesfd._terms.term import SIGNATURES
@@ -61,24 +63,24 @@ class GFERA(Model):
     def __init__(
         self,
         formula: str,
-        data: Any,
-        family: Any = "gaussian",
+        data: Data,
+        family: PerName[str] | Sequence[str] = "gaussian",
         blocks: dict[str, list[str]] | None = None,
         *,
-        link: Any = None,
+        link: PerName[str] | Sequence[str] = None,
         trials: Any = None,
-        event: Any = None,
-        k: Any = None,
-        derivative: Any = None,
-        basis: Any = None,
-        order: Any = None,
-        penalty: Any = None,
-        smoothing: Any = None,
-        adaptive: Any = None,
+        event: object = None,
+        k: PerName[int] = None,
+        derivative: PerName[int] = None,
+        basis: PerName[str] = None,
+        order: PerName[int] = None,
+        penalty: PerName[str] = None,
+        smoothing: PerName[float] = None,
+        adaptive: PerName[bool] = None,
         shared_roughness: bool = False,
         orient: dict[str, Any] | None = None,
         response_k: int = 10,
-        priors: dict[str, Any] | None = None,
+        priors: Mapping[str, Prior | str] | None = None,
         missing: str = "error",
     ) -> None:
         parsed, table = parse_formula(formula, SIGNATURES), as_table(data, True)

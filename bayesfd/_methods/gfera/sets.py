@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,22 +65,27 @@ class PredictorSet:
     guide: Array | None  # None asks for a positive loading instead
 
     @classmethod
-    def learn(cls, term: Any, matrix: Array, table: Table, orient: Any) -> PredictorSet:
+    def learn(
+        cls, term: LinearFunctional | ScalarBlock, matrix: Array, table: Table, orient: Any
+    ) -> PredictorSet:
         covariance = matrix.T @ matrix / len(matrix)
         if isinstance(orient, str) and orient == "loading":
             return cls(term, covariance, None)
         sign = 1.0
         if isinstance(orient, str) and orient.startswith("-"):
             sign, orient = -1.0, orient[1:] or None
-        is_curves = isinstance(term, LinearFunctional)
         if orient is None:
-            guide = _level_guide(term, covariance) if is_curves else covariance[0]
+            guide = (
+                _level_guide(term, covariance)
+                if isinstance(term, LinearFunctional)
+                else covariance[0]
+            )
         elif isinstance(orient, str):
             guide = table.numbers(orient) @ matrix
         elif (
-            is_curves
+            isinstance(term, LinearFunctional)
             and isinstance(orient, numbers.Real)
-            and term.basis.lower <= orient <= term.basis.upper
+            and term.basis.lower <= float(orient) <= term.basis.upper
         ):
             guide = term.basis(np.array(orient)) @ term.walk.mapping
         else:
@@ -149,7 +155,9 @@ def score_forecast(
     return Forecast(index, pd.Index([s.name for s in sets], name="component"), block)
 
 
-def set_diagram(sets: list[PredictorSet], responses: list[str], loading_row: Any) -> Diagram:
+def set_diagram(
+    sets: list[PredictorSet], responses: list[str], loading_row: Callable[[str, str], str]
+) -> Diagram:
     """`loading_row(set, response)` names the summary row of that arrow, if it has one."""
     observed, edges = {f"response {name}": name for name in responses}, []
     for each in sets:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -80,8 +80,8 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents):
         return Problem(likelihood, self.prior, likelihood.starts(self.prior.origin()))
 
     @property
-    def _layout(self) -> Any:
-        return self.problem.likelihood
+    def _layout(self) -> SharedComponents:
+        return cast(SharedComponents, self.problem.likelihood)
 
     def add_to_pymc(self) -> None:
         pt, layout = pymc_model.libraries()[1], self._layout

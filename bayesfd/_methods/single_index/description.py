@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -70,8 +70,8 @@ class IndexModel(Regression):
         return features
 
     @property
-    def _layout(self) -> Any:
-        return self.problem.likelihood
+    def _layout(self) -> Interaction:
+        return cast(Interaction, self.problem.likelihood)
 
     def details(self) -> list[tuple[str, str]]:
         text = f"{', '.join(self.index.covariates.labels)}; S has {self.index.basis.size} B-splines"
@@ -289,7 +289,7 @@ class IndexModel(Regression):
 
     def _allowing(self, columns: Array, problem: Problem) -> Problem:
         """The linear model with room for the interaction, lest it pass for the term under test."""
-        glm: Any = problem.likelihood
+        glm = cast(Glm, problem.likelihood)
         zeros, prior = np.zeros(columns.shape[1]), problem.prior
         room = GaussianPrior(
             zeros, zeros, [Penalty(self.prior.penalties[0].scale, None, "", 0, zeros + 1)]

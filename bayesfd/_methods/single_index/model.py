@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -27,10 +28,12 @@ from bayesfd._methods.single_index.features import (
 from bayesfd._methods.single_index.index import Index
 from bayesfd._posterior.loo import leave_out
 from bayesfd._posterior.posterior import Posterior
-from bayesfd._priors.distributions import PriorChoices
+from bayesfd._priors.distributions import Prior, PriorChoices
 from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError, one_of
 from bayesfd._support.parallel import one_blas_thread
+from bayesfd._support.types import Data
 from bayesfd._terms.design import Design
 from bayesfd._terms.fpc import CurveScores
 from bayesfd._terms.refinement import COMPONENTS
@@ -69,7 +72,7 @@ class SingleIndex(Model):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Data,
         curves: str | list[str] = "x",
         index: str | list[str] | None = None,
         n_components: int | float | str | None = None,
@@ -84,8 +87,8 @@ class SingleIndex(Model):
         smoothing: float | None = None,
         adaptive: bool = False,
         trials: str | int | None = None,
-        event: Any = None,
-        priors: dict[str, Any] | None = None,
+        event: object = None,
+        priors: Mapping[str, Prior | str] | None = None,
         missing: str = "error",
     ) -> None:
         parsed, names = parse_formula(formula, SIGNATURES), _names(index, "index")
@@ -165,14 +168,12 @@ class SingleIndex(Model):
     @property
     def n_components(self) -> int:
         """The number of features."""
-        description: Any = self._description
-        return int(description.features.size)
+        return cast(IndexModel, self._description).features.size
 
     @property
     def loo_by_components(self) -> pd.DataFrame | None:
         """With n_components="loo": `elpd`, `elpd_diff` and `dse` for each number that was tried."""
-        description: Any = self._description
-        scored = description.loo_by_components
+        scored = cast(IndexModel, self._description).loo_by_components
         return None if scored is None else pd.DataFrame(scored).set_index("n_components")
 
 
@@ -189,9 +190,11 @@ def _names(given: Any, option: str) -> list[str]:
     return list(names)
 
 
-def _count_by_loo(describe: Any, counts: range) -> tuple[int, dict[str, list[float]]]:
+def _count_by_loo(
+    describe: Callable[[int], IndexModel], counts: range
+) -> tuple[int, dict[str, list[float]]]:
     """The fewest features that LOO cannot tell from the best. It stops two past the best."""
-    rows: list[Any] = []
+    rows: list[Array] = []
     for count in counts:
         model = describe(count)
         draws = model.infer(Settings(draws=400, chains=1, tune=150, target_accept=0.85))
