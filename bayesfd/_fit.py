@@ -19,6 +19,7 @@ from bayesfd._posterior.diagnose import Diagnosis, pareto_finding, quick_finding
 from bayesfd._posterior.evidence import Evidence, weigh
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._posterior.predict import summarise
+from bayesfd._posterior.sensitivity import prior_findings
 from bayesfd._posterior.summary import summary_table
 from bayesfd._report import html, text
 from bayesfd._results import Finding
@@ -125,6 +126,7 @@ class Fit:
         `p_value` of each set beside its loading; a fit with problems adds `warning`.
         """
         rows = self._description.tested_rows() if isinstance(self._description, Testable) else {}
+        rows = {} if self._posterior.user_likelihood else rows
         tests = {row: self.test(name) for row, name in rows.items()}
         return summary_table(self._posterior, prob, interval, tests, self._problems)
 
@@ -227,6 +229,8 @@ class Fit:
         "response", whose interval includes the noise. With several responses or components,
         `result["estimate"]` has a column for each.
         """
+        if kind in ("mean", "response"):
+            self._posterior.needs_likelihood(f"A prediction of the {kind}", "Pass kind='link'.")
         table = None if new is None else as_table(new, training=False)
         return summarise(
             self._posterior, self._description.forecast(self._posterior.draws, table), kind, prob
@@ -246,6 +250,7 @@ class Fit:
 
     def test(self, name: str, null: str = "zero") -> Evidence:
         """The evidence that a term matters or, with null="linear", that it is not linear in x."""
+        self._posterior.needs_likelihood("A test", "Read a band, or compare models by LOO.")
         if (name, null) not in self._tests:
             with one_blas_thread():
                 self._tests[name, null] = weigh(self._description, name, null)
@@ -320,15 +325,18 @@ class Fit:
         draws = self._posterior.draws
         if not self._description.has_likelihood or (draws.kind == "nuts" and draws.count < 100):
             return None
+        if (given := self._posterior.user_likelihood) and given.values is None:
+            return None
         return self._loo[1] if self._loo else self.loo()
 
     def diagnose(self, loo: bool = True) -> Diagnosis:
-        """Convergence, basis size, identification and Pareto k, in words, with what to do.
+        """Convergence, basis size, identification, priors and Pareto k, in words, with what to do.
 
         `loo=False` skips Pareto k, the one check that takes time.
         """
         result = self._usable_loo() if loo else None
-        return Diagnosis(self._findings + ([] if result is None else [pareto_finding(result)]))
+        findings = self._findings + prior_findings(self._posterior)
+        return Diagnosis(findings + ([] if result is None else [pareto_finding(result)]))
 
     def plot(
         self,

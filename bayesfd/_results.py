@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -38,6 +38,20 @@ class Quantity:
         """Basis coefficients and the like: checked for convergence, but left out of summaries."""
         dim = re.sub(r"\W+", "_", name) + "dim"
         return cls(name, values, dim, [str(j) for j in range(values.shape[1])], summarised=False)
+
+
+def numbered(name: str, count: int) -> list[str]:
+    return [f"{name}[{j}]" for j in range(count)]
+
+
+def joined(quantities: list[Quantity]) -> list[Quantity]:
+    """Vectors of one name, such as two terms' scores, as one."""
+    by_name: dict[str, Quantity] = {}
+    for q in quantities:
+        if old := by_name.get(q.name):
+            q = replace(q, values=np.hstack([old.values, q.values]), labels=old.labels + q.labels)
+        by_name[q.name] = q
+    return list(by_name.values())
 
 
 @dataclass(frozen=True)

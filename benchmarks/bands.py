@@ -114,10 +114,10 @@ def report(table, common):
         keys = table.loc[table["method"] == name, cells].drop_duplicates()
         same = table[table["replicate"] < count].merge(keys)
         show(f"On the data sets of {name}", same.groupby("method")[columns[:4]].mean())
-    widths = (
-        table[table["truth"].isin(GENTLE)].groupby([*cells, "method"])["width"].mean().unstack()
-    )
-    if "second order" in widths:
+    if "second order" in set(table["method"]):
+        gentle = table[table["truth"].isin(GENTLE)]
+        widths = gentle.pivot_table("width", [*cells, "replicate"], "method")
+        widths = widths[["default", "second order"]].dropna().groupby(cells).mean()
         ratios = widths["default"] / widths["second order"]
         show("Gentle truths: width over a second-order walk's", ratios.unstack(cells[:2]), 2)
 

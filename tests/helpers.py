@@ -53,20 +53,23 @@ def assert_converged(fit, ess):
 
 
 def pymc_density(model):
-    """The PyMC model's log density of (theta, rho), and its gradient by the coefficients."""
+    """The PyMC model's log density of (theta, rho), and its gradient by the coefficients in units
+    of their prior sds."""
+    from pymc.model.transform.conditioning import change_value_transforms
     from pytensor import grad
 
-    built, prior = model.build(), model._description.prior
-    values = built.value_vars
-    logp = built.logp()
-    z = built.rvs_to_values[built["coefficients_z"]]
-    function = built.compile_fn([logp, grad(logp, z)], inputs=values, mode="FAST_COMPILE")
+    built = change_value_transforms(model.build(), {"coefficients": None})
+    description, logp = model._description, built.logp()
+    prior, renamed = description.prior, description.renamed_scales()
+    outputs = [logp, grad(logp, built.rvs_to_values[built["coefficients"]])]
+    function = built.compile_fn(outputs, inputs=built.value_vars, mode="FAST_COMPILE")
 
-    def density(theta, rho, **others):
-        precision = prior.precision(rho)
-        point = {v.name: s.power * r for v, s, r in zip(values, prior.scales, rho)}
-        point["coefficients_z"] = (theta - prior.mean) * np.sqrt(precision)
-        value, slope = function(point | others)
-        return value + np.log(precision).sum() / 2, slope
+    def density(theta, rho):
+        point = {
+            f"{renamed.get(scale.name, scale.name)}_log__": scale.power * value
+            for scale, value in zip(prior.scales, rho)
+        }
+        value, slope = function(point | {"coefficients": theta})
+        return value, slope / np.sqrt(prior.precision(rho))
 
     return density

@@ -4,7 +4,6 @@ import statsmodels.api as sm
 from helpers import assert_converged, pymc_density, quick, wide
 
 import bayesfd as bfd
-from bayesfd._inference.search import find_mode
 
 DATA, TRUTH = bfd.simulate.gfera(200, random_seed=0)
 RNG = np.random.default_rng(1)
@@ -98,11 +97,11 @@ def test_odds_ratios_and_shared_roughness():
 def test_several_responses_have_the_density_of_the_plain_pymc_model():
     model = bfd.GFERA("y + b + y2 ~ x1 + x2 + w + (1 | g)", DATA, {"b": "bernoulli"}, k=5)
     problem, density, rng = (
-        model._description.problem,
+        model._description.mode.problem,
         pymc_density(model),
         np.random.default_rng(0),
     )
-    at, gaps = find_mode(problem).at, []
+    at, gaps = model._description.mode.at, []
     for _ in range(3):
         theta, rho = (
             at.theta + at.factor.colour(rng.normal(size=len(at.theta))),

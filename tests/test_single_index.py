@@ -4,7 +4,6 @@ from helpers import pymc_density, quick
 from scipy import integrate, special, stats
 
 import bayesfd as bfd
-from bayesfd._inference.laplace import conditional_mode
 from bayesfd._inference.search import find_mode
 
 DATA, TRUTH = bfd.simulate.single_index(300, "gaussian", random_seed=0)
@@ -84,9 +83,8 @@ def test_the_density_is_that_of_the_plain_pymc_model():
     built = bfd.SingleIndex(
         "y ~ z1 + (1 | g)", DATA, "x", ["z1", "z2"], plug_in=True, family="student_t"
     )
-    problem, density = built._description.problem, pymc_density(built)
-    at = find_mode(problem).at
-    at = conditional_mode(problem, at.rho, at.theta)  # without the sampler's thinner shells
+    mode, density = built._description.mode, pymc_density(built)
+    problem, at = mode.problem, mode.at
     assert np.abs(density(at.theta, at.rho)[1]).max() < 0.01
     theta = at.theta + at.factor.colour(np.random.default_rng(0).normal(size=len(at.theta)))
     slope = problem.likelihood.evaluate(theta, at.rho[:2])[1] - at.precision * (

@@ -36,6 +36,7 @@ _FIT_KEYS = {
     "progressbar": bool,
     "tune": int,
     "target_accept": float,
+    "backend": str,
 }
 _FLAGS = ("plug_in", "shared_roughness")
 _TYPE_NAMES = {

@@ -68,6 +68,9 @@ class Glm(Likelihood):
         effects = theta[..., size:][..., self.codes[rows]]
         return theta[..., :size] @ self.matrix[rows].T + effects + self.offset[rows]
 
+    def linear_predictor(self, theta: Array) -> Array:
+        return self.predictor(theta)
+
     def pull_back(self, by_eta: Array) -> Array:
         if self.codes is None:
             return by_eta @ self.matrix

@@ -6,7 +6,6 @@ import itertools
 import math
 import os
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +16,7 @@ from bayesfd._inference.problem import Draws
 from bayesfd._inference.proposal import Mixture
 from bayesfd._inference.scales import integrate_scales
 from bayesfd._inference.whitening import Whitened
-from bayesfd._inference.working import WorkingModel
+from bayesfd._inference.working import mean_freedom
 from bayesfd._support import compat
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError
@@ -82,7 +81,7 @@ def sample(mode: Mode, settings: Settings) -> Draws:
         "nuts",
         stats,
         info,
-        _mean_freedom(mode, rho[:: -(-len(rho) // 20)]),
+        mean_freedom(mode.problem, mode.at, rho),
     )
 
 
@@ -103,15 +102,6 @@ def _jump(target: Whitened, proposal: Mixture, positions: Array, rng: np.random.
         moves = proposed - current > -rng.exponential(size=len(trial))
         positions[moves], current[moves] = trial[moves], proposed[moves]
     return positions
-
-
-def _mean_freedom(mode: Mode, rho: Array) -> Array:
-    working, shares = WorkingModel(mode.problem, mode.at), []
-    for point, precision in zip(rho, mode.problem.prior.precision(rho)):
-        with suppress(np.linalg.LinAlgError):
-            _, factor, sd = working.conditional(point, precision)
-            shares.append(1 - precision * sd**2 * factor.variances())
-    return np.mean(shares or [mode.freedom], axis=0)
 
 
 def _efficiency(positions: Array, settings: Settings, target: Whitened) -> float:

@@ -54,6 +54,10 @@ class Likelihood:
         noise = factor.colour(np.random.default_rng(0).standard_normal((32, len(theta))))
         return np.mean([self.evaluate(theta + each, aux)[1] for each in (*noise, *-noise)], axis=0)
 
+    def linear_predictor(self, theta: Array) -> Array | None:
+        """With the rows first, if the model has one."""
+        return None
+
     def curvature(self, theta: Array, aux: Array) -> Curvature:
         """The Fisher information about theta."""
         raise NotImplementedError

@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesfd._inference.factor import Factor
+from bayesfd._inference.factor import Curvature, Factor
 from bayesfd._inference.laplace import Mode
 from bayesfd._inference.ridges import Ridges
 from bayesfd._inference.working import WorkingModel
@@ -45,6 +45,14 @@ def _packed_profiles(prior: GaussianPrior) -> tuple[Array, Array]:
     return np.array(table, dtype=np.int64).reshape(-1, 3), entries
 
 
+def guide(mode: Mode) -> tuple[Curvature, Array]:
+    """H and r, with r measured from the prior's mean."""
+    likelihood, at = mode.problem.likelihood, mode.at
+    score = likelihood.evaluate(at.theta, at.rho[: mode.problem.n_aux])[1]
+    curvature = likelihood.guiding_curvature(at.curvature)
+    return curvature, score + curvature.times(at.theta - mode.problem.prior.mean)
+
+
 class Whitened:
     """A position is (the scales' standardised distance from their mode, z).
 
@@ -60,9 +68,8 @@ class Whitened:
         self.n_scales, self.collapsed = len(at.rho), problem.likelihood.is_normal
         self.size = self.n_scales + (0 if self.collapsed else prior.size)
         _, self._slope, by_aux = problem.likelihood.evaluate(at.theta, at.rho[: problem.n_aux])
-        curvature = problem.likelihood.guiding_curvature(at.curvature)
+        curvature, target = guide(mode)
         self._curvature, dense_size = curvature, at.factor.size
-        target = self._slope + curvature.times(at.theta - prior.mean)
         groups = np.concatenate([np.zeros(dense_size), curvature.groups])
         self._rho, self._state = np.zeros(self.n_scales), np.zeros((kernels.STATE_ROWS, prior.size))
         self._theta = self._state[kernels.THETA]

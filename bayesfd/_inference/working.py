@@ -5,6 +5,8 @@ For normal errors that is exact. Otherwise it holds near the mode, and serves as
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from bayesfd._inference.factor import Factor
@@ -94,6 +96,17 @@ class WorkingModel:
         sd = float(np.exp(self._shift(rho)))
         factor = Factor(self.at.curvature, precision * sd**2)
         return self.prior.mean + factor.solve(self.target), factor, sd
+
+
+def mean_freedom(problem: Problem, at: Conditional, rho: Array) -> Array:
+    """The share of each coefficient that the data determine, averaged over some of the scales."""
+    working, rho = WorkingModel(problem, at), rho[:: -(-len(rho) // 20)]
+    shares = []
+    for point, precision in zip(rho, problem.prior.precision(rho)):
+        with suppress(np.linalg.LinAlgError):
+            _, factor, sd = working.conditional(point, precision)
+            shares.append(1 - precision * sd**2 * factor.variances())
+    return np.mean(shares or [1 - at.precision * at.factor.variances()], axis=0)
 
 
 def cholesky_each(matrices: Array) -> Array:

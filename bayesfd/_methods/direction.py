@@ -4,16 +4,22 @@ It is v / |v| for a standard normal v. Nothing else depends on |v|, so an extra 
 |v| near 1 changes no result, and keeps the sampler away from the singularity at the origin.
 """
 
+from __future__ import annotations
+
 import copy
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayesfd._inference.factor import Curvature
 from bayesfd._inference.problem import Likelihood
-from bayesfd._inference.pymc_model import libraries
+from bayesfd._pymc.scope import Scope
 from bayesfd._support.arrays import Array
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
 
 _LOOSE = 0.2  # the sd of log |v|
 _VAGUE_ANGLE = 0.4
@@ -58,20 +64,20 @@ class WithDirections(Likelihood):
     """A likelihood with directions among its coefficients."""
 
     def set_directions(self, where: list[slice]) -> None:
-        self.directions_at, self._radius_sds = where, [_LOOSE] * len(where)
+        self.directions_at, self.radius_sds = where, [_LOOSE] * len(where)
         self._vague: list[slice] = []
 
     def directions(self, theta: Array) -> list[Direction]:
-        return [Direction(theta[at], sd) for at, sd in zip(self.directions_at, self._radius_sds)]
+        return [Direction(theta[at], sd) for at, sd in zip(self.directions_at, self.radius_sds)]
 
     def tuned(self, variances: Array) -> Likelihood:
         """A well-known direction gets a thin shell, just thick enough to hold the sphere's bend:
         a free radius would multiply into it, and bend its correlations with the rest."""
         other = copy.copy(self)
         angles = [
-            variances[at].sum() - sd**2 for at, sd in zip(self.directions_at, self._radius_sds)
+            variances[at].sum() - sd**2 for at, sd in zip(self.directions_at, self.radius_sds)
         ]
-        other._radius_sds = [float(np.clip(3 * angle, 0.003, _LOOSE)) for angle in angles]
+        other.radius_sds = [float(np.clip(3 * angle, 0.003, _LOOSE)) for angle in angles]
         other._vague = [
             at for at, angle in zip(self.directions_at, angles) if angle > _VAGUE_ANGLE**2
         ]
@@ -87,10 +93,20 @@ class WithDirections(Likelihood):
         return Curvature(dense, cross, curvature.groups)
 
 
-def pymc_direction(name: str, theta: Any, where: slice) -> Any:
-    pm, pt = libraries()
-    if where.start == where.stop:
-        return pt.ones(1)
-    radius = pt.sqrt((theta[where] ** 2).sum())
-    pm.Potential(f"{name}_radius", -((pt.log(radius) / _LOOSE) ** 2) / 2)
-    return theta[where] / radius
+def pymc_directions(
+    scope: Scope, likelihood: WithDirections, names: list[str], theta: TensorVariable
+) -> list[TensorVariable]:
+    pt, units = scope.pt, []
+    for name, at, radius_sd in zip(names, likelihood.directions_at, likelihood.radius_sds):
+        if at.start == at.stop:
+            units.append(pt.ones(1))
+            continue
+        radius = pt.sqrt((theta[at] ** 2).sum())
+        scope.pm.Potential(scope.name(f"{name}_radius"), -((pt.log(radius) / radius_sd) ** 2) / 2)
+        units.append(theta[at] / radius)
+    return units
+
+
+def symbolic_sign(scope: Scope, value: TensorVariable) -> TensorVariable:
+    """±1, as `signs` gives."""
+    return scope.pt.switch(value < 0, -1.0, 1.0)

@@ -4,31 +4,49 @@ from __future__ import annotations
 
 import platform
 import sys
+from collections.abc import Sequence
+from contextlib import nullcontext
+from contextvars import ContextVar
 from functools import cache
 from importlib import metadata
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from bayesfd._data.table import Table
 from bayesfd._fit import Fit
 from bayesfd._inference.nuts import Settings
-from bayesfd._inference.pymc_model import libraries
+from bayesfd._inference.problem import Draws
+from bayesfd._posterior import from_pymc
+from bayesfd._posterior.abilities import HasPredictor
 from bayesfd._posterior.description import Description
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._priors.distributions import Prior
+from bayesfd._pymc.scope import Scope, libraries
 from bayesfd._report import html, text
 from bayesfd._support import limits
 from bayesfd._support.arrays import Array
-from bayesfd._support.errors import DataError, FormulaError, one_of, probability, whole_number
+from bayesfd._support.errors import (
+    DataError,
+    FormulaError,
+    listed,
+    one_of,
+    probability,
+    whole_number,
+)
+from bayesfd._support.labels import plain_name
 from bayesfd._support.parallel import one_blas_thread, resolve_seed
-from bayesfd._support.types import Executor
+from bayesfd._support.types import Executor, InferenceData
 from bayesfd._support.version import __version__
 
 if TYPE_CHECKING:
     import pymc as pm
+    from pytensor.tensor import TensorVariable
 
 _LABEL_COLUMNS = 50
+# Set by a caller that reports on many fits at once.
+quiet = ContextVar("quiet", default=False)
 
 
 @cache
@@ -43,6 +61,7 @@ class Model:
     """A model of given data, ready to be printed, built or fitted."""
 
     _by_method: ClassVar[dict[str, type[Model]]] = {}
+    _last_prefix: str | None = None  # of `predictor`'s variables, to tell like models apart
 
     def __init_subclass__(cls) -> None:
         Model._by_method.setdefault(cls.__name__, cls)
@@ -78,10 +97,65 @@ class Model:
         return dict(self._description.priors)
 
     def build(self) -> pm.Model:
-        """The model as an ordinary `pymc.Model`, with the posterior that `fit` samples."""
-        with libraries()[0].Model() as model:
-            self._description.add_to_pymc()
+        """The model as an ordinary `pymc.Model`, with the posterior that `fit` samples.
+
+        A composite FGSCA has no likelihood: its model has the right mode, but must not be sampled.
+        """
+        description = self._description
+        with libraries()[0].Model() as model, one_blas_thread():
+            description.add_to_pymc(Scope(description.rows.index, description.observed_names()))
         return model
+
+    def predictor(self, name: str | None = None) -> TensorVariable:
+        """Inside an open `pm.Model`: add the coefficients and their priors, and return the linear
+        predictor, for a likelihood of your own. With several responses it is (rows, responses).
+
+        `name` is put before the variables' names, as in "name::coefficients". If the open model
+        has some of them already, it is by default the response's. `from_pymc` reads the draws.
+        """
+        description = self._description
+        if not isinstance(description, HasPredictor):
+            raise FormulaError(
+                f"{description.method} has no linear predictor. Use build() for the whole model."
+            )
+        reserved = description.observed_names()
+        scope, scales = Scope(description.rows.index, reserved), description.prior.scales
+        ours = ["coefficients", *(s.name for s in scales[len(description.prior.auxiliary) :])]
+        if name is None and any(scope.is_taken(plain_name(each)) for each in ours):
+            name = reserved[0]
+        with nullcontext() if name is None else scope.pm.Model(plain_name(name)), one_blas_thread():
+            scope = Scope(description.rows.index, reserved)
+            if any(scope.is_taken(plain_name(each)) for each in ours):
+                raise FormulaError(f"The name '{name}' is in use. Pass predictor(name=…) another.")
+            self._last_prefix = scope.model.prefix
+            theta = description.prior_variables(scope, whole=False)[0]
+            return description.pymc_predictor(scope, theta)
+
+    def from_pymc(
+        self,
+        idata: InferenceData,
+        *,
+        name: str | None = None,
+        log_likelihood: str | Sequence[str] | None = None,
+    ) -> Fit:
+        """A `Fit` from PyMC's draws of `build()`, or of your own model around `predictor()`.
+
+        Parameters
+        ----------
+        name
+            The one given to `predictor`, if the draws hold several models like this one.
+        log_likelihood
+            For your own model: the variable or variables that LOO should use. By default the only
+            one, or the response's.
+        """
+        with one_blas_thread():
+            draws, likelihood = from_pymc.read(
+                self._description, idata, name, log_likelihood, self._last_prefix
+            )
+            posterior = Posterior(self._description, draws, 0, _versions(), {}, likelihood)
+            fit = Fit(self, posterior)
+            fit._warn_if_bad()
+        return fit
 
     def fit(
         self,
@@ -94,6 +168,8 @@ class Model:
         tune: int | None = None,
         target_accept: float | None = None,
         executor: Executor | None = None,
+        backend: str = "bayesfd",
+        **pymc_options: Any,
     ) -> Fit:
         """Fit the model. A fit that should not be trusted gives a `FitWarning`.
 
@@ -113,42 +189,65 @@ class Model:
             a run with divergences or slow mixing is repeated with more care.
         executor
             A `concurrent.futures` executor or Dask client, to share out bootstrap replicates.
+        backend, pymc_options
+            "pymc" samples `build()` with `pm.sample`, to which any further keywords go.
         """
-        fit = self._fit_quietly(
-            method, draws, chains, random_seed, progressbar, tune, target_accept, executor
-        )
-        with one_blas_thread():
-            fit._warn_if_bad()
-        return fit
-
-    def _fit_quietly(
-        self,
-        method: str = "sample",
-        draws: int = 1000,
-        chains: int = 4,
-        random_seed: int | None = None,
-        progressbar: bool | None = None,
-        tune: int | None = None,
-        target_accept: float | None = None,
-        executor: Executor | None = None,
-    ) -> Fit:
         if progressbar is None:
             progressbar = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         settings = Settings(
-            one_of(method, ("sample", "map"), "method"),
-            whole_number(draws, "draws", 4),
-            whole_number(chains, "chains", 1, limits.CHAINS),
-            resolve_seed(random_seed),
-            None if tune is None else whole_number(tune, "tune", 10),
-            None if target_accept is None else probability(target_accept, "target_accept"),
-            bool(progressbar),
-            executor,
+            method=one_of(method, ("sample", "map"), "method"),
+            draws=whole_number(draws, "draws", 4),
+            chains=whole_number(chains, "chains", 1, limits.CHAINS),
+            seed=resolve_seed(random_seed),
+            tune=None if tune is None else whole_number(tune, "tune", 10),
+            target_accept=None
+            if target_accept is None
+            else probability(target_accept, "target_accept"),
+            progressbar=bool(progressbar),
+            executor=executor,
         )
         if executor is not None and not hasattr(executor, "submit"):
             raise FormulaError("executor must be a concurrent.futures executor or a Dask client.")
+        if one_of(backend, ("bayesfd", "pymc"), "backend") == "pymc":
+            found = self._sample_with_pymc(settings, pymc_options)
+        elif pymc_options:
+            raise TypeError(
+                f"fit() got an unexpected keyword argument {listed(pymc_options)}. "
+                "Keywords for pm.sample need backend='pymc'."
+            )
+        else:
+            with one_blas_thread():
+                found = self._description.infer(settings)
+        fit = Fit(self, Posterior(self._description, found, settings.seed, _versions()))
+        if not quiet.get():
+            with one_blas_thread():
+                fit._warn_if_bad()
+        return fit
+
+    def _sample_with_pymc(self, settings: Settings, options: dict[str, Any]) -> Draws:
+        if settings.method == "map":
+            raise FormulaError("backend='pymc' samples. For the mode, use method='map' alone.")
+        description = self._description
         with one_blas_thread():
-            found = self._description.infer(settings)
-        return Fit(self, Posterior(self._description, found, settings.seed, _versions()))
+            at = description.mode.at
+        model, renamed = self.build(), description.renamed_scales()
+        start = {"coefficients": at.theta} | {
+            plain_name(renamed.get(scale.name, scale.name)): np.exp(scale.power * rho)
+            for scale, rho in zip(description.prior.scales, at.rho)
+        }
+        given = {"tune": settings.tune, "target_accept": settings.target_accept}
+        defaults: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+        defaults |= {"initvals": start, "var_names": list(start)}
+        idata = libraries()[0].sample(
+            draws=settings.draws,
+            chains=settings.chains,
+            random_seed=settings.seed,
+            progressbar=settings.progressbar,
+            model=model,
+            **defaults | options,
+        )
+        with one_blas_thread():
+            return from_pymc.read(description, idata)[0]
 
     def __repr__(self) -> str:
         return text.model_text(self._description)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,20 +12,24 @@ import pandas as pd
 from bayesfd._data.table import Table
 from bayesfd._families.response import Response
 from bayesfd._formula.parser import Formula
-from bayesfd._inference import pymc_model
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Mode
 from bayesfd._inference.problem import Draws, Problem
-from bayesfd._posterior.abilities import Grouped, Growing, NullModel, Testable
+from bayesfd._posterior.abilities import Grouped, Growing, HasPredictor, NullModel, Testable
 from bayesfd._posterior.description import Description, Forecast
 from bayesfd._posterior.predict import respond
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext
+from bayesfd._pymc import variables
+from bayesfd._pymc.scope import Scope
 from bayesfd._results import Finding, Function, Quantity
 from bayesfd._support import limits
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError
 from bayesfd._terms.design import Design, Inputs
 from bayesfd._terms.refinement import Refinement
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 
 def read_formula_rows(
@@ -95,7 +99,7 @@ def null_model(
     return [NullModel(problem, matrix[:, tested] * np.sqrt(variances[tested]))]
 
 
-class Regression(Description, Testable, Grouped, Growing):
+class Regression(Description, Testable, Grouped, Growing, HasPredictor):
     response: Response
     design: Design
     inputs: Inputs
@@ -115,10 +119,19 @@ class Regression(Description, Testable, Grouped, Growing):
     def findings(self, draws: Draws) -> list[Finding]:
         return self.design.findings(draws.theta)
 
-    def add_to_pymc(self) -> None:
-        theta, scales = pymc_model.prior_variables(self.prior)
-        glm = cast(Glm, self.problem.likelihood)
-        pymc_model.observe(self.response, pymc_model.linear_predictor(glm, theta), scales)
+    def add_to_pymc(self, scope: Scope) -> None:
+        theta, scales = self.prior_variables(scope)
+        variables.observe(scope, self.response, self.pymc_predictor(scope, theta), scales)
+
+    def pymc_predictor(self, scope: Scope, theta: TensorVariable) -> TensorVariable:
+        eta = variables.linear_predictor(scope, self.design, self.inputs, theta)
+        return scope.named("eta", eta, scope.row)
+
+    def coefficient_labels(self) -> list[str]:
+        return self.design.coefficient_labels()
+
+    def likelihood_parameters(self) -> list[str]:
+        return [scale.name for scale in self.prior.auxiliary]
 
     def quantities(self, draws: Draws) -> list[Quantity]:
         return self.design.quantities(draws.theta) + self.scale_quantities(draws)

@@ -72,6 +72,7 @@ def plot(
 
 def _names(posterior: Posterior, name: Any, kind: str | None, shown: list[str]) -> list[Any]:
     if kind in CHECKS:
+        posterior.needs_likelihood(f"The plot '{kind}'", "ArviZ draws it from your own idata.")
         known = [response.name for response in posterior.description.scalar_responses()]
     elif kind == "component":
         known = [key[len("mean[") : -1] for key in posterior.functions if key.startswith("mean[")]

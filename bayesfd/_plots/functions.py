@@ -103,7 +103,7 @@ def surface(
         ax.fill_between(t, x.min(), np.maximum(least, x.min()), label="no data", **style)
         ax.fill_between(t, np.minimum(greatest, x.max()), x.max(), **style)
         if (unseen := ~known.any(axis=0) & (greatest > least)).any():
-            veil = style | {"facecolor": (1, 1, 1, 0.5), "hatch": "\\\\\\"}
+            veil: dict[str, Any] = style | {"facecolor": (1, 1, 1, 0.5), "hatch": "\\\\\\"}
             ax.fill_between(t, least, greatest, unseen, label="not identified", **veil)
         if known.mean() < 0.9:
             ax.legend(fontsize="small", loc="upper left")

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 from bayesfd._data.table import Table
 from bayesfd._inference.laplace import Mode
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._posterior.description import Forecast, Smoothing
+from bayesfd._pymc.scope import Scope
 from bayesfd._results import Diagram, Function
 from bayesfd._support.arrays import Array
 from bayesfd._support.types import Executor
 from bayesfd._terms.refinement import Refinement
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,15 @@ class HasCurveTerms(Protocol):
 
     def subject_curves(self, name: str, table: Table) -> tuple[Array, Array]:
         """(t, values) of the table's curves, on the x axis of the surface `name`."""
+
+
+@runtime_checkable
+class HasPredictor(Protocol):
+    def pymc_predictor(self, scope: Scope, theta: TensorVariable) -> TensorVariable:
+        """Name the parameters, and give the linear predictor, with the rows first."""
+
+    def likelihood_parameters(self) -> list[str]:
+        """The quantities that mean nothing under another likelihood."""
 
 
 @runtime_checkable

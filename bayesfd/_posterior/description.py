@@ -6,7 +6,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,14 @@ from bayesfd._inference.run import infer
 from bayesfd._inference.search import find_mode
 from bayesfd._priors.distributions import Prior
 from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._pymc import variables
+from bayesfd._pymc.scope import Scope
 from bayesfd._results import Finding, Function, Quantity
 from bayesfd._support.arrays import Array
+from bayesfd._support.labels import distinct
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 Smoothing = dict[tuple[str, str], float]
 
@@ -73,9 +79,23 @@ class Description:
     def infer(self, settings: Settings) -> Draws:
         return infer(self.mode, settings)
 
-    def add_to_pymc(self) -> None:
-        """Write the model into the open PyMC model."""
+    def add_to_pymc(self, scope: Scope) -> None:
+        """Write the model into the open PyMC model, under the names of its `quantities`."""
         raise NotImplementedError
+
+    def coefficient_labels(self) -> list[str]:
+        """One for each element of theta."""
+        raise NotImplementedError
+
+    def renamed_scales(self) -> dict[str, str]:
+        """PyMC's names for the scales whose own name a fit gives to something derived from them."""
+        return {}
+
+    def prior_variables(
+        self, scope: Scope, whole: bool = True
+    ) -> tuple[TensorVariable, list[TensorVariable]]:
+        labels = distinct(self.coefficient_labels())
+        return variables.prior_variables(scope, self.mode, labels, self.renamed_scales(), whole)
 
     def quantities(self, draws: Draws) -> list[Quantity]:
         raise NotImplementedError
@@ -97,6 +117,9 @@ class Description:
     def scalar_responses(self) -> list[Response]:
         """The responses that are `forecast`'s outputs, if those are responses."""
         return []
+
+    def observed_names(self) -> list[str]:
+        return [response.name for response in self.scalar_responses()]
 
     def observed(self) -> dict[str, Array]:
         """What the likelihood is of, with the rows first: fits are comparable if it is the same."""

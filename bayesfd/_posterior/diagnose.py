@@ -18,6 +18,7 @@ _MISFIT, _MISFIT_AFTER_SHIFT = 0.5, 1.0
 _RELIABILITY = 0.9
 _FEWEST_SCALES = 10
 _SHARE_ERROR = 0.2
+_DEFICIT = 3.0
 
 
 class Diagnosis:
@@ -53,8 +54,10 @@ def quick_findings(posterior: Posterior) -> list[Finding]:
     """The checks that are cheap enough to run after every fit."""
     checks = {"nuts": _sampler, "map": _approximation, "bootstrap": _optimiser}
     findings = checks[posterior.draws.kind](posterior) + _modes(posterior)
-    findings += posterior.description.omissions + _basis_size(posterior)
-    return findings + _overdispersion(posterior) + posterior.description.findings(posterior.draws)
+    if posterior.user_likelihood is None:  # these read the residuals of our own family
+        findings += posterior.description.omissions + _basis_size(posterior)
+        findings += _overdispersion(posterior)
+    return findings + posterior.description.findings(posterior.draws)
 
 
 def too_sparse(name: str, reliability: float, advice: str) -> list[Finding]:
@@ -96,7 +99,8 @@ def _sampler(posterior: Posterior) -> list[Finding]:
     r_hat, ess = table["r_hat"].dropna(), table[["ess_bulk", "ess_tail"]].min(axis=1).dropna()
     if r_hat.empty or ess.empty:
         return [Finding("r_hat", True, "R-hat cannot be computed.", "Draw more samples.")]
-    divergences, saturated = int(stats["diverging"].sum()), stats["reached_max_treedepth"].mean()
+    divergences = int(np.sum(stats.get("diverging", 0)))
+    saturated = np.mean(stats.get("reached_max_treedepth", 0))
     findings = [
         _finding(
             "r_hat",
@@ -154,6 +158,9 @@ def _approximation(posterior: Posterior) -> list[Finding]:
 
 def _modes(posterior: Posterior) -> list[Finding]:
     """Of the smoothing. NUTS's share for each is held against that of importance sampling."""
+    if posterior.draws.info.get("deficit", 0) > _DEFICIT + len(posterior.draws.rho[0]):
+        message = "PyMC's chains stayed at a far worse mode of the smoothing than the best."
+        return [Finding("modes", True, message, "Use fit(backend='pymc'), which starts there.")]
     share = posterior.draws.info.get("heaviest_share", 1.0)
     expected = posterior.draws.info.get("expected_share", share)
     if abs(share - expected) > _SHARE_ERROR:

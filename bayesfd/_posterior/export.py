@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesfd._inference.pymc_model import plain_name
 from bayesfd._posterior.loo import log_likelihood
 from bayesfd._posterior.posterior import Posterior
+from bayesfd._posterior.sensitivity import coefficient_log_priors, scale_log_priors
+from bayesfd._pymc.variables import TERMS_ONLY, WHOLE_MODEL
 from bayesfd._results import Quantity
 from bayesfd._support.arrays import Array
+from bayesfd._support.labels import distinct, plain_labels, plain_name, row_coordinate
 
 # Beyond this many draws × rows, the two groups of that size are left out.
 _POINTWISE_VALUES = 25_000_000
@@ -31,7 +34,7 @@ def _sample(posterior: Posterior) -> dict[str, Any]:
 
 
 def _data_name(name: str) -> str:
-    return plain_name(name) + "_" * (name in (*_SAMPLE, "row"))
+    return plain_name(name) + "_" * (name in (*_SAMPLE, "row", "row_label"))
 
 
 def groups(posterior: Posterior) -> dict[str, xr.Dataset]:
@@ -48,36 +51,82 @@ def groups(posterior: Posterior) -> dict[str, xr.Dataset]:
         for group, summarised in (("posterior", True), ("posterior_details", False))
     }
     result["sample_stats"] = xr.Dataset({k: (_SAMPLE, v) for k, v in draws.stats.items()}, sample)
-    observed, rows = description.observed(), {"row": np.arange(len(description.rows.index))}
-    responses = description.scalar_responses()
-    counts = {response.name for response in responses if response.is_discrete}
+    if description.has_likelihood:
+        result["posterior"] = result["posterior"].assign(_free_variables(posterior))
+        result["log_prior"] = _log_prior(posterior)
+    index = description.rows.index
+    rows = {"row": row_coordinate(index)}
+    if not np.array_equal(rows["row"], plain_labels(index)):
+        rows["row_label"] = ("row", plain_labels(index))  # type: ignore[assignment]
+    result |= (
+        _by_row(posterior, rows) if posterior.user_likelihood is None else _users(posterior, rows)
+    )
+    return {name: group for name, group in result.items() if group.data_vars}
+
+
+def _free_variables(posterior: Posterior) -> dict[str, xr.DataArray]:
+    """Those of `build()`, without which PyMC would draw them from the prior again."""
+    description, draws = posterior.description, posterior.draws
+    dim = TERMS_ONLY if posterior.user_likelihood else WHOLE_MODEL
+    free = [Quantity("coefficients", draws.theta, dim, distinct(description.coefficient_labels()))]
+    renamed, scales = description.renamed_scales(), description.scale_quantities(draws)
+    scales = scales[len(description.prior.auxiliary) if posterior.user_likelihood else 0 :]
+    free += [replace(scale, name=renamed.get(scale.name, scale.name)) for scale in scales]
+    return {plain_name(q.name): quantity_array(posterior, q) for q in free}
+
+
+def _log_prior(posterior: Posterior) -> xr.Dataset:
+    renamed, shape = posterior.description.renamed_scales(), (posterior.draws.chains, -1)
+    values = {renamed.get(name, name): v for name, v in scale_log_priors(posterior).items()}
+    values["coefficients"] = coefficient_log_priors(posterior)[1].sum(axis=1)
+    return xr.Dataset(
+        {plain_name(name): (_SAMPLE, v.reshape(shape)) for name, v in values.items()},
+        _sample(posterior),
+    )
+
+
+def _users(posterior: Posterior, rows: dict[str, Array]) -> dict[str, xr.Dataset]:
+    given = posterior.user_likelihood
+    if given is None or given.values is None:
+        return {}
+    name = _data_name(given.names[0]) if len(given.names) == 1 else "joint"
+    values = given.values.reshape(posterior.draws.chains, -1, given.values.shape[1])
+    dim, coords = ("row", rows) if given.by_row else ("observation", {})
+    return {
+        "log_likelihood": xr.Dataset({name: ((*_SAMPLE, dim), values)}, _sample(posterior) | coords)
+    }
+
+
+def _by_row(posterior: Posterior, rows: dict[str, Array]) -> dict[str, xr.Dataset]:
+    description, draws = posterior.description, posterior.draws
+    observed, responses = description.observed(), description.scalar_responses()
+    counts, n_rows = {r.name for r in responses if r.is_discrete}, len(description.rows.index)
 
     def typed(name: str, values: Array) -> Array:
         return values.astype(np.int64) if name in counts and np.isfinite(values).all() else values
 
-    result["observed_data"] = xr.Dataset(
-        {
-            _data_name(name): (("row", f"{plain_name(name)}_dim")[: y.ndim], typed(name, y))
-            for name, y in observed.items()
-        },
-        rows,
-    )
-    if (
-        description.has_likelihood
-        and draws.count * len(rows["row"]) * max(1, len(responses)) <= _POINTWISE_VALUES
-    ):
-        dims, shape = (*_SAMPLE, "row"), (draws.chains, -1, len(rows["row"]))
-        name = _data_name(next(iter(observed))) if len(observed) == 1 else "joint"
-        densities = log_likelihood(description.problem, draws, rows["row"]).reshape(shape)
-        result["log_likelihood"] = xr.Dataset({name: (dims, densities)}, sample | rows)
-        if responses:
-            rng = np.random.default_rng(posterior.seed)
-            values = posterior.by_chain(
-                description.forecast(draws, None).block(slice(None), "response", rng)
-            )
-            replicates = {
-                _data_name(r.name): (dims, typed(r.name, values[..., j]))
-                for j, r in enumerate(responses)
-            }
-            result["posterior_predictive"] = xr.Dataset(replicates, sample | rows)
-    return {name: group for name, group in result.items() if group.data_vars}
+    data = {
+        _data_name(name): (("row", f"{plain_name(name)}_dim")[: y.ndim], typed(name, y))
+        for name, y in observed.items()
+    }
+    result = {"observed_data": xr.Dataset(data, rows)}
+    is_large = draws.count * n_rows * max(1, len(responses)) > _POINTWISE_VALUES
+    if not description.has_likelihood or is_large:
+        return result
+    dims, coords = (*_SAMPLE, "row"), _sample(posterior) | rows
+    name = _data_name(next(iter(observed))) if len(observed) == 1 else "joint"
+    densities = log_likelihood(description.problem, draws, np.arange(n_rows))
+    variable = dims, densities.reshape(draws.chains, -1, n_rows)
+    # az.loo wants one variable, and az.loo_pit one under each response's name. A coordinate can
+    # be looked up by name, and is not counted as a variable.
+    aliases = {_data_name(r.name): variable for r in responses if _data_name(r.name) != name}
+    result["log_likelihood"] = xr.Dataset({name: variable}, coords | aliases)
+    if responses:
+        rng = np.random.default_rng(posterior.seed)
+        values = description.forecast(draws, None).block(slice(None), "response", rng)
+        replicates = {
+            _data_name(r.name): (dims, typed(r.name, posterior.by_chain(values)[..., j]))
+            for j, r in enumerate(responses)
+        }
+        result["posterior_predictive"] = xr.Dataset(replicates, coords)
+    return result

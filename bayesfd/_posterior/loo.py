@@ -16,7 +16,7 @@ from bayesfd._posterior.importance import Weighted, corrected
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._support import compat
 from bayesfd._support.arrays import Array, blocks
-from bayesfd._support.errors import FitWarning, FormulaError, warn
+from bayesfd._support.errors import FitWarning, FormulaError, listed, warn
 from bayesfd._support.parallel import child_seeds, run_all
 from bayesfd._support.types import Executor, LooResult
 
@@ -102,6 +102,8 @@ def leave_out(
     posterior: Posterior, codes: Array | None, max_refits: int, executor: Executor | None = None
 ) -> LooResult:
     """ArviZ's LOO result for single rows, or for the groups numbered by `codes`."""
+    if posterior.user_likelihood:
+        return of_user_likelihood(posterior, codes)
     problem, sample = posterior.description.problem, exact_draws(posterior)
     draws, log_weights = sample.draws, sample.log_weights
     unit, codes = (
@@ -116,7 +118,7 @@ def leave_out(
         )
         elpd[at], k[at] = _psis(densities, log_weights)
         fitted[at] = _mean_density(densities, log_weights)
-    good_k = min(0.7, 1 - 1 / np.log10(draws.count))
+    good_k = _good_k(draws.count)
     repair, first_k = np.full(len(folds), "none", dtype="U10"), k.copy()
     integrate = problem.likelihood.integrated(problem.prior, draws.theta[1:], draws.rho[1:])
     if integrate is not None:
@@ -139,6 +141,39 @@ def leave_out(
     )
 
 
+def of_user_likelihood(posterior: Posterior, codes: Array | None) -> LooResult:
+    """PSIS alone: what it cannot score reliably cannot be refitted."""
+    given = posterior.user_likelihood
+    assert given is not None
+    if given.values is None:
+        raise FormulaError(
+            f"Your model has several log-likelihoods. Name one in from_pymc(idata, "
+            f"log_likelihood=…): {listed(given.names)}."
+            if given.names
+            else "LOO needs your model's log-likelihood: call pm.compute_log_likelihood(idata) "
+            "before from_pymc."
+        )
+    densities, unit = given.values, "row" if codes is None else "group"
+    if codes is not None:
+        if not given.by_row:
+            raise FormulaError("LOO by group needs a log-likelihood with one value for each row.")
+        densities = np.array([np.bincount(codes, draw) for draw in densities])
+    equal = np.zeros(len(densities))
+    elpd, k = _psis(densities, equal)
+    repairs = {"repair": (unit, np.full(len(k), "none")), "unrepaired": (unit, k)}
+    return compat.elpd_result(
+        xr.DataArray(elpd, dims=unit, name="elpd_i"),
+        xr.DataArray(k, dims=unit, coords=repairs),
+        float((_mean_density(densities, equal) - elpd).sum()),
+        len(densities),
+        _good_k(len(densities)),
+    )
+
+
+def _good_k(n_draws: int) -> float:
+    return float(min(0.7, 1 - 1 / np.log10(n_draws)))
+
+
 def warn_if_unreliable(result: LooResult) -> None:
     if left := int((result["pareto_k"] > result["good_k"]).sum()):
         warn(
@@ -156,6 +191,7 @@ def random_folds(count: int, codes: Array, seed: int) -> Array:
 
 
 def k_fold(posterior: Posterior, assignment: Array, executor: Executor | None = None) -> LooResult:
+    posterior.needs_likelihood("Refitting", "Use loo().")
     problem, draws = posterior.description.problem, posterior.draws
     folds = [np.flatnonzero(assignment == fold) for fold in np.unique(assignment)]
     elpd, rows = np.empty(len(assignment)), np.arange(len(assignment))

@@ -14,6 +14,7 @@ _DESCRIPTIONS = (
 _ADDED_IN_2: dict[str, dict[str, Any]] = {
     "penalty": {"profile": None, "profile_scales": [], "guides": 0},
     "random_walk": {"profiles": {"dict": []}, "guides": 0},
+    "posterior": {"user_likelihood": None},
     "lf": {"visibility": None},
     "af": {"visibility": None},
     **{tag: {"omissions": []} for tag in _DESCRIPTIONS},

@@ -11,14 +11,25 @@ import pandas as pd
 
 from bayesfd._data.names import find_name
 from bayesfd._inference.problem import Draws
+from bayesfd._posterior.abilities import HasPredictor
 from bayesfd._posterior.description import Description
-from bayesfd._results import Function, Quantity
+from bayesfd._results import Function, Quantity, joined
 from bayesfd._support import compat
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError, suggestion
 from bayesfd._support.storage import stored
 
 _DETAILS_CHECKED = 200
+
+
+@stored("user_likelihood")
+@dataclass(frozen=True)
+class UserLikelihood:
+    """What is known of a likelihood that the user wrote around `predictor()`."""
+
+    values: Array | None  # (draws, observations) log densities
+    names: list[str]  # the variables that they are of, or else those to choose from
+    by_row: bool = False
 
 
 @stored("posterior")
@@ -30,20 +41,23 @@ class Posterior:
     versions: dict[str, str]
     # For the command line: the columns of the curves that were read in long form.
     long_forms: dict[str, dict[str, Any]] = field(default_factory=dict)
+    user_likelihood: UserLikelihood | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "functions"}
 
     @cached_property
     def quantities(self) -> list[Quantity]:
-        """Vectors of one name, such as two terms' scores, are joined."""
-        joined: dict[str, Quantity] = {}
-        for q in self.description.quantities(self.draws):
-            if old := joined.get(q.name):
-                values, labels = np.hstack([old.values, q.values]), old.labels + q.labels
-                q = Quantity(q.name, values, q.dim, labels, q.row_format, q.summarised)
-            joined[q.name] = q
-        return list(joined.values())
+        description, hidden = self.description, []
+        if self.user_likelihood and isinstance(description, HasPredictor):
+            hidden = description.likelihood_parameters()
+        return [q for q in joined(description.quantities(self.draws)) if q.name not in hidden]
+
+    def needs_likelihood(self, what: str, remedy: str) -> None:
+        if self.user_likelihood:
+            raise FormulaError(
+                f"{what} needs the likelihood, and this fit's is in your own PyMC model. {remedy}"
+            )
 
     @cached_property
     def functions(self) -> dict[str, Function]:

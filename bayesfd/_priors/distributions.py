@@ -7,7 +7,10 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from bayesfd._formula.tokens import Tokens
+from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError, one_of, suggestion
 from bayesfd._support.storage import stored
 
@@ -75,6 +78,21 @@ def log_scale_density(prior: Prior, u: Any, lib: Any = math) -> tuple[Any, Any]:
     sign = -1 if name == "InverseGamma" else 1
     decay = rate * lib.exp(sign * u)
     return sign * shape * u - decay, sign * (shape - decay)
+
+
+def log_density(prior: Prior, x: Array) -> Array:
+    """Of a positive parameter, with its constant, as PyMC has it."""
+    p, name, u = prior.parameters, prior.name, np.log(x)
+    if name in ("HalfStudentT", "HalfCauchy"):
+        nu, scale = (p["nu"], p["sigma"]) if name == "HalfStudentT" else (1.0, p["beta"])
+        constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2)
+        constant += math.log(2 / (scale * math.sqrt(nu * math.pi)))
+    elif name in ("HalfNormal", "LogNormal"):
+        constant = math.log((1 + (name == "HalfNormal")) / (p["sigma"] * math.sqrt(2 * math.pi)))
+    else:
+        shape, rate = (1.0, p["lam"]) if name == "Exponential" else (p["alpha"], p["beta"])
+        constant = shape * math.log(rate) - math.lgamma(shape)
+    return log_scale_density(prior, u, np)[0] - u + constant
 
 
 def parse_prior(text: Any) -> Prior:

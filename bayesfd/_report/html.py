@@ -81,7 +81,7 @@ def _sections(posterior: Posterior, plot: Callable[..., Any], prob: float) -> li
             )
         elif function.plotted:
             add(title, name, ["surface", "z", "slices", "curvature"])
-    for response in posterior.description.scalar_responses():
+    for response in [] if posterior.user_likelihood else posterior.description.scalar_responses():
         kinds = ["ppc", "roc" if response.levels else "loo_pit"]
         add(
             f"Checks of {response.name}",

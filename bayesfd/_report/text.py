@@ -24,8 +24,10 @@ def prior_lines(description: Description) -> list[tuple[str, str]]:
 
 def how_fitted(posterior: Posterior) -> str:
     draws = posterior.draws
+    sampler = "PyMC" if draws.info.get("pymc") else "NUTS"
+    sampler += ", under the user's own likelihood" * bool(posterior.user_likelihood)
     return {
-        "nuts": f"NUTS, {draws.chains} chains of {draws.count // draws.chains:,} draws",
+        "nuts": f"{sampler}, {draws.chains} chains of {draws.count // draws.chains:,} draws",
         "map": f"the mode, with {draws.count:,} draws for its intervals",
         "bootstrap": f"Bayesian bootstrap, {draws.count:,} draws",
     }[draws.kind] + f"; seed {posterior.seed}"

@@ -27,6 +27,14 @@ def container(groups: dict[str, xr.Dataset]) -> Any:
     return arviz().InferenceData(**groups) if _is_legacy() else xr.DataTree.from_dict(groups)
 
 
+def group(idata: Any, name: str) -> xr.Dataset | None:
+    """A group of either kind of container, if it has it."""
+    if isinstance(idata, xr.DataTree):
+        return idata[name].to_dataset() if name in idata.children else None
+    found = getattr(idata, name, None)
+    return found if isinstance(found, xr.Dataset) else None
+
+
 def smooth_weights(log_ratios: Array) -> tuple[Array, Array]:
     """Pareto-smoothed, normalised log weights of (draw, point) ratios, and each point's k."""
     ratios = np.array(log_ratios.T, order="C")

@@ -96,6 +96,9 @@ class Covariates(Term):
 
         return [":".join(part(*factor) for factor in column) for column in self.columns]
 
+    def coefficient_labels(self) -> list[str]:
+        return ["Intercept"] * self.intercept + self.labels
+
     def _term_names(self) -> list[str]:
         return [":".join(self.variables[v].label for v, _ in column) for column in self.columns]
 

@@ -111,10 +111,12 @@ class Design:
     def quantities(self, theta: Array) -> list[Quantity]:
         slices = self.slices()
         result = [q for term, at in zip(self.terms, slices) for q in term.quantities(theta[:, at])]
-        for g, at in zip(self.groupings, slices[len(self.terms) :]):
-            name, dim = f"effect[{g.name}]", f"{g.name}_level"
-            result.append(Quantity(name, theta[:, at], dim, g.levels, summarised=False))
-        return result
+        pairs = zip(self.groupings, slices[len(self.terms) :])
+        return result + [grouping.quantity(theta[:, at]) for grouping, at in pairs]
+
+    def coefficient_labels(self) -> list[str]:
+        of_groups = [f"{g.name}[{level}]" for g in self.groupings for level in g.levels]
+        return [label for term in self.terms for label in term.coefficient_labels()] + of_groups
 
     def functions(self, theta: Array) -> dict[str, Function]:
         pairs = zip(self.terms, self.slices())

@@ -12,6 +12,7 @@ from bayesfd._data.categories import learn_levels
 from bayesfd._data.columns import as_labels, is_missing
 from bayesfd._data.table import Table
 from bayesfd._priors.gaussian import GaussianPrior, Penalty, PriorContext
+from bayesfd._results import Quantity
 from bayesfd._support.arrays import Array, mirrored_noise
 from bayesfd._support.errors import DataError
 from bayesfd._support.storage import stored
@@ -55,6 +56,10 @@ class Grouping:
                 hashlib.sha256(f"{self.name}={labels[row]}".encode()).digest()[:7]
             )
         return codes
+
+    def quantity(self, effects: Array) -> Quantity:
+        name, dim = f"effect[{self.name}]", f"{self.name}_level"
+        return Quantity(name, effects, dim, self.levels, summarised=False)
 
     def prior(self, context: PriorContext) -> GaussianPrior:
         scale = context.spread(f"sd[{self.name}]", "sd", self.name)

@@ -7,7 +7,7 @@ import numpy as np
 from bayesfd._data.table import Table
 from bayesfd._formula.parser import Call, Signature
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext
-from bayesfd._results import Finding, Function, Quantity
+from bayesfd._results import Finding, Function, Quantity, numbered
 from bayesfd._support.arrays import Array
 from bayesfd._terms.refinement import Refinement
 
@@ -52,6 +52,9 @@ class Term:
 
     def describe(self) -> str | None:
         return None
+
+    def coefficient_labels(self) -> list[str]:
+        return numbered(self.name, self.size)
 
     def quantities(self, theta: Array) -> list[Quantity]:
         return [Quantity.detail(f"coefficients[{self.name}]", theta)]

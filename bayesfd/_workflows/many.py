@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from contextvars import copy_context
 from functools import partial
 from typing import Any
 
 from bayesfd._fit import Fit
-from bayesfd._methods.model import Model
+from bayesfd._methods.model import Model, quiet
 from bayesfd._support.errors import FitWarning, listed, warn
 from bayesfd._support.parallel import attempt_all, child_seeds, resolve_seed
 from bayesfd._support.types import Executor
@@ -20,7 +21,9 @@ def _fit_one(
     options: dict[str, Any],
 ) -> tuple[Any, bool]:
     model = model() if callable(model) else model
-    fit = model._fit_quietly(**{"progressbar": False, **options}, random_seed=seed)
+    context = copy_context()
+    context.run(quiet.set, True)
+    fit = context.run(model.fit, **{"progressbar": False, **options}, random_seed=seed)
     return fit if then is None else then(fit), bool(fit._problems)
 
 

@@ -15,7 +15,6 @@ from bayesfd._data.table import Table
 from bayesfd._formula.options import Options
 from bayesfd._inference.nuts import Settings
 from bayesfd._inference.problem import Draws, Problem
-from bayesfd._inference.pymc_model import libraries, plain_name
 from bayesfd._inference.run import check_room
 from bayesfd._methods.fgsca.alternating import Criterion, held_out_errors, leading_start, minimise
 from bayesfd._methods.fgsca.shared import IndicatorSet, PathDescription, Solution
@@ -24,10 +23,12 @@ from bayesfd._posterior.description import Description, Smoothing
 from bayesfd._posterior.diagnose import too_sparse
 from bayesfd._preparation.prepare import Preparation
 from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._pymc.scope import Scope
 from bayesfd._results import Finding
 from bayesfd._splines.smoother import Smoother
 from bayesfd._support.arrays import Array, blocks, consecutive, signs
 from bayesfd._support.errors import DataError, FormulaError, listed
+from bayesfd._support.labels import plain_name
 from bayesfd._support.parallel import child_seeds, run_all
 from bayesfd._support.storage import stored
 from bayesfd._support.types import Executor
@@ -200,8 +201,7 @@ class Composite(PathDescription, CrossValidated):
 
     def make_problem(self) -> Problem:
         raise FormulaError(
-            "A composite FGSCA fit has no likelihood, so it has no LOO and cannot be "
-            "compared by it. "
+            "A composite FGSCA has no likelihood, so it has no LOO, and PyMC cannot sample it. "
             "Use FIT in summary(), the cross-validated prediction error of select_smoothing(), "
             "or scores='latent'."
         )
@@ -304,10 +304,12 @@ class Composite(PathDescription, CrossValidated):
 
         return at_rows
 
-    def add_to_pymc(self) -> None:
+    def add_to_pymc(self, scope: Scope) -> None:
         """The log density is −½ of the criterion. It has the estimator as its mode, but its spread
         is no measure of uncertainty."""
-        (pm, pt), criterion, optima = libraries(), self.criterion, self.optima()
+        from bayesfd._pymc.transforms import StartAt
+
+        pm, pt, criterion, optima = scope.pm, scope.pt, self.criterion, self.optima()
         best, standard = (
             int(np.argmin(optima.value)),
             self.values / criterion.standardise(self._equal_shares)[1],
@@ -318,10 +320,14 @@ class Composite(PathDescription, CrossValidated):
         ):
             name = plain_name(each.name)
             raw = pm.Flat(
-                f"weights_raw[{name}]", shape=len(each.guide), initval=optima.weights[best, at]
+                f"weights_raw[{name}]",
+                shape=len(each.guide),
+                default_transform=StartAt(optima.weights[best, at]),
             )
             loadings = pm.Flat(
-                f"loadings[{name}]", shape=len(each.guide), initval=optima.loadings[best, at]
+                f"loadings[{name}]",
+                shape=len(each.guide),
+                default_transform=StartAt(optima.loadings[best, at]),
             )
             size = pt.sqrt((pt.dot(standard[:, at], raw) ** 2).mean())
             pm.Potential(
@@ -333,7 +339,9 @@ class Composite(PathDescription, CrossValidated):
             for amount, values in zip(amounts, (weights, loadings) if penalty is not None else ()):
                 total += amount * pt.dot(values, pt.dot(penalty, values))
         paths: Any = (
-            pm.Flat("path", shape=len(self.model.edges), initval=optima.paths[best])
+            pm.Flat(
+                "path", shape=len(self.model.edges), default_transform=StartAt(optima.paths[best])
+            )
             if self.model.edges
             else None
         )

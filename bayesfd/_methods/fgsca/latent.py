@@ -11,10 +11,9 @@ import numpy as np
 
 from bayesfd._data.table import Table
 from bayesfd._formula.options import Options
-from bayesfd._inference import pymc_model
 from bayesfd._inference.problem import Draws, Problem
+from bayesfd._methods.fgsca import symbolic
 from bayesfd._methods.fgsca.factor_likelihood import (
-    LONE_NOISE,
     FactorLikelihood,
     Layout,
     Observations,
@@ -31,7 +30,8 @@ from bayesfd._methods.fgsca.shared import PathDescription, Solution
 from bayesfd._posterior.abilities import Growing
 from bayesfd._priors.distributions import Prior, PriorChoices
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext, Scale
-from bayesfd._results import Finding, Quantity
+from bayesfd._pymc.scope import Scope
+from bayesfd._results import Finding, Quantity, numbered
 from bayesfd._support.arrays import Array, consecutive, mirrored_noise, signs
 from bayesfd._support.errors import FormulaError
 from bayesfd._support.storage import stored
@@ -140,18 +140,22 @@ class Latent(PathDescription, Growing):
             for item in self.items
         }  # fmt: skip
 
+    def orientation(self, mode: Array) -> tuple[Array, Array]:
+        """What loadings are multiplied by to find their side, and the sign of the mode's side."""
+        layout = self._likelihood.layout
+        loadings = layout.coefficients(mode)[..., 1]
+        reference = (self._likelihood.data.gram.mean(axis=1) @ loadings[:, :, None])[:, :, 0]
+        sides = [
+            loadings[members > 0, : each.basis.size if each.basis else 1].ravel() @ each.guide
+            for each, members in zip(self.sets, layout.membership.T)
+        ]
+        return reference, signs(np.array(sides))
+
     def _flips(self, draws: Draws) -> Array:
         """(draws, components) signs that put each component on the side of the mode's."""
-        layout = self._likelihood.layout
+        layout, (reference, sides) = self._likelihood.layout, self.orientation(draws.theta[0])
         loadings = layout.coefficients(draws.theta)[..., 1]
-        mode = (self._likelihood.data.gram.mean(axis=1) @ loadings[0, :, :, None])[:, :, 0]
-        flips = signs((loadings * mode).sum(axis=2) @ layout.membership)
-        for k, each in enumerate(self.sets):
-            loading = loadings[
-                0, layout.membership[:, k] > 0, : each.basis.size if each.basis else 1
-            ]
-            flips[:, k] *= signs(loading.ravel() @ each.guide)
-        return flips
+        return signs((loadings * reference).sum(axis=2) @ layout.membership) * sides
 
     def solution(self, draws: Draws) -> Solution:
         layout, flips = self._likelihood.layout, self._flips(draws)
@@ -259,36 +263,15 @@ class Latent(PathDescription, Growing):
             if item.autocorrelation > _AUTOCORRELATION
         ]
 
-    def add_to_pymc(self) -> None:
-        (pm, pt), layout, data = (
-            pymc_model.libraries(),
-            self._likelihood.layout,
-            self._likelihood.data,
-        )
-        theta, scales = pymc_model.prior_variables(self.prior, self.problem.starts[0])
-        count, split = len(self.sets), layout.mapping.shape[1]
-        coefficients = pt.dot(layout.mapping, theta[:split]).reshape(
-            (len(self.items), layout.size, 2)
-        )
-        chains = pt.linalg.inv(
-            pt.set_subtensor(pt.eye(count)[layout.arrows[0], layout.arrows[1]], -theta[split:])
-        )
-        scores = pt.dot(
-            pm.Normal("scores_z", shape=(len(data.pattern), count)),
-            chains / pt.sqrt((chains**2).sum(axis=0)),
-        )
-        noise = dict(zip(layout.noisy.tolist(), scales))
-        for number, item in enumerate(self.items):
-            # The sum of squared residuals of each row's points, from their moments.
-            fitted = coefficients[number, :, 0] + pt.outer(
-                scores[:, item.component], coefficients[number, :, 1]
-            )
-            energy = (
-                fitted[:, :, None] * data.gram[number, data.pattern] * fitted[:, None, :]
-            ).sum()
-            squares = data.squares[number].sum() - 2 * (fitted * data.cross[number]).sum() + energy
-            sigma = noise.get(number, LONE_NOISE)
-            pm.Potential(
-                pymc_model.plain_name(f"points[{item.variable}]"),
-                -squares / (2 * sigma**2) - data.counts[number].sum() * pt.log(sigma),
-            )
+    def coefficient_labels(self) -> list[str]:
+        names, labels = self.model.names, []
+        for item in self.items:
+            for part in ("mean", "loading"):
+                labels += numbered(f"{part}[{item.variable}]", len(item.mapping))
+        return labels + [f"{names[i]}->{names[j]}" for i, j in self._arrows().T]
+
+    def renamed_scales(self) -> dict[str, str]:
+        return {scale.name: f"standardised_{scale.name}" for scale in self.prior.auxiliary}
+
+    def add_to_pymc(self, scope: Scope) -> None:
+        symbolic.add(scope, self)

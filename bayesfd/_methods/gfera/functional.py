@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,11 +16,18 @@ from bayesfd._methods.gfera.several import SeveralResponses
 from bayesfd._posterior.description import Forecast
 from bayesfd._posterior.diagnose import too_sparse
 from bayesfd._preparation.prepare import Preparation
+from bayesfd._pymc import variables
+from bayesfd._pymc.scope import Scope
 from bayesfd._results import Axis, Diagram, Finding, Function, Quantity
 from bayesfd._splines.basis import Basis, stable_signs
 from bayesfd._splines.quadrature import trapezoid_weights
 from bayesfd._support.arrays import Array
+from bayesfd._support.errors import FormulaError
 from bayesfd._support.storage import stored
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
 
 _STRUCTURE_LEFT = 0.02
 
@@ -86,6 +94,22 @@ class FunctionalResponse(SeveralResponses):
     def details(self) -> list[tuple[str, str]]:
         text = f"curves, as {len(self.responses)} spline coordinates with correlated normal errors"
         return [(self.curves.name, text), *self._predictor_lines()]
+
+    def add_to_pymc(self, scope: Scope) -> None:
+        theta, scales = self.prior_variables(scope)
+        (loadings, eta), curves = self._pymc_parts(scope, theta), self.curves
+        sizes = scope.pt.sqrt((loadings**2).sum(axis=1) / curves.basis.span)
+        scope.vector("loading", sizes, "component", [each.name for each in self.sets])
+        for k, each in enumerate(self.sets):
+            name, units = f"loading[{each.name}]", np.eye(len(self.responses))
+            variables.name_functions(scope, {name: curves.function(name, units)}, loadings[k])
+        self._observe(scope, eta, theta, scales)
+
+    def pymc_predictor(self, scope: Scope, theta: TensorVariable) -> TensorVariable:
+        raise FormulaError(
+            "A functional response has no predictor(): it is modelled through coordinates that "
+            "were learnt from its curves. build() gives the whole model."
+        )
 
     def quantities(self, draws: Draws) -> list[Quantity]:
         """A loading function is summarised by its root mean square over t."""

@@ -111,6 +111,9 @@ class SharedComponents(WithDirections):
         )
         return directions, scores, loadings, eta
 
+    def linear_predictor(self, theta: Array) -> Array:
+        return self._state(theta)[3].T
+
     def evaluate(self, theta: Array, aux: Array) -> tuple[float, Array, Array]:
         directions, scores, loadings, eta = self._state(theta)
         by_eta, by_aux, slope = np.empty_like(eta), np.empty_like(aux), np.empty_like(theta)

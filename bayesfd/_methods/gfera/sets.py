@@ -5,22 +5,28 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayesfd._data.table import Table
 from bayesfd._formula.parser import Variable
+from bayesfd._methods.direction import symbolic_sign
 from bayesfd._posterior.description import Forecast
 from bayesfd._priors.gaussian import GaussianPrior, Penalty, PriorContext
+from bayesfd._pymc import variables
+from bayesfd._pymc.scope import Scope
 from bayesfd._results import Diagram, Edge, Function, Quantity
-from bayesfd._support.arrays import Array, signs
+from bayesfd._support.arrays import Array, consecutive, signs
 from bayesfd._support.errors import FormulaError
 from bayesfd._support.storage import stored
 from bayesfd._terms.covariates import Covariates
 from bayesfd._terms.lf import LinearFunctional
 from bayesfd._terms.term import Term
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 
 @stored("scalar_block")
@@ -122,6 +128,15 @@ class PredictorSet:
         )
         return theta / size[:, None], size
 
+    def pymc_size(
+        self, scope: Scope, theta: TensorVariable, mode: Array, first_loading: float = 1.0
+    ) -> TensorVariable:
+        """`split`'s signed size, given the mode's coefficients."""
+        spread = scope.pt.dot(theta, self.covariance)
+        side = signs(first_loading if self.guide is None else self.guide @ mode)
+        sign = symbolic_sign(scope, scope.pt.dot(spread, mode)) * side
+        return scope.pt.sqrt((spread * theta).sum()) * sign
+
     def quantities(self, weights: Array) -> list[Quantity]:
         if isinstance(self.term, ScalarBlock):
             return [Quantity("weight", weights, "variable", self.term.covariates.labels)]
@@ -144,6 +159,17 @@ def _level_guide(term: LinearFunctional, covariance: Array) -> Array:
         return covariance @ level
     points = np.linspace(term.basis.lower, term.basis.upper, 50)
     return np.exp(-np.linspace(0, 3, 50)) @ term.basis(points) @ term.walk.mapping
+
+
+def name_weights(scope: Scope, sets: list[PredictorSet], weights: list[TensorVariable]) -> None:
+    sizes = [each.term.size for each in sets]
+
+    def quantities(units: Array) -> list[Quantity]:
+        return [q for s, at in zip(sets, consecutive(sizes)) for q in s.quantities(units[:, at])]
+
+    variables.name_quantities(scope, quantities, scope.pt.concatenate(weights), sum(sizes))
+    for each, size, values in zip(sets, sizes, weights):
+        variables.name_functions(scope, each.functions(np.eye(size)), values)
 
 
 def score_forecast(

@@ -3,39 +3,51 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
 from bayesfd._data.table import Table
 from bayesfd._families.response import Response
-from bayesfd._inference import pymc_model
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Mode
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._inference.search import find_mode
-from bayesfd._methods.direction import free_size, pymc_direction, unit_vectors
+from bayesfd._methods.direction import free_size, pymc_directions, unit_vectors
 from bayesfd._methods.gfera.likelihood import SharedComponents, noise_metric
-from bayesfd._methods.gfera.sets import PredictorSet, score_forecast, set_diagram
+from bayesfd._methods.gfera.sets import PredictorSet, name_weights, score_forecast, set_diagram
 from bayesfd._methods.regression import design_prior, null_model, trials_for
-from bayesfd._posterior.abilities import Grouped, Growing, HasComponents, NullModel, Testable
+from bayesfd._posterior.abilities import (
+    Grouped,
+    Growing,
+    HasComponents,
+    HasPredictor,
+    NullModel,
+    Testable,
+)
 from bayesfd._posterior.description import Description, Forecast
 from bayesfd._posterior.predict import respond
 from bayesfd._priors.distributions import PriorChoices
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext
-from bayesfd._results import Diagram, Finding, Function, Quantity
+from bayesfd._pymc import variables
+from bayesfd._pymc.scope import Scope
+from bayesfd._results import Diagram, Finding, Function, Quantity, numbered
 from bayesfd._support import limits
 from bayesfd._support.arrays import Array
 from bayesfd._support.storage import stored
 from bayesfd._terms.design import Design, Inputs
 from bayesfd._terms.refinement import Refinement
 
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+
 _REGRESSION_SD = 10.0
 
 
 @stored("gfera_several")
-class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents):
+class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents, HasPredictor):
     """`design` holds what stands beside the sets; each response has its own coefficients for it."""
 
     method = "GFERA"
@@ -83,26 +95,93 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents):
     def _layout(self) -> SharedComponents:
         return cast(SharedComponents, self.problem.likelihood)
 
-    def add_to_pymc(self) -> None:
-        pt, layout = pymc_model.libraries()[1], self._layout
-        theta, scales = pymc_model.prior_variables(self.prior, self.problem.starts[0])
+    def coefficient_labels(self) -> list[str]:
+        names, normal = [r.name for r in self.responses], self._layout.normal
+        labels = [label for each in self.sets for label in each.term.coefficient_labels()]
+        for each in self.sets:
+            labels += numbered(f"direction[{each.name}]", free_size(len(names)))
+        labels += [f"{c}[{name}]" for name in names for c in self.design.coefficient_labels()]
+        pairs = zip(*(normal[side] for side in self._layout.pairs))
+        return labels + [f"residual[{names[i]} on {names[j]}]" for i, j in pairs]
+
+    def renamed_scales(self) -> dict[str, str]:
+        """A later response's scale is of what the earlier ones' residuals leave."""
+        later = [self.prior.scales[j].name for j in self._layout.sigma_at[1:]]
+        return {name: f"conditional_{name}" for name in later}
+
+    def likelihood_parameters(self) -> list[str]:
+        return ["correlation", *(scale.name for scale in self.prior.auxiliary)]
+
+    def _specific_quantities(self, specific: Array) -> list[Quantity]:
+        return [
+            _for_response(quantity, response.name)
+            for j, response in enumerate(self.responses)
+            for quantity in self.design.quantities(specific[:, j])
+        ]
+
+    def _pymc_parts(
+        self, scope: Scope, theta: TensorVariable
+    ) -> tuple[TensorVariable, TensorVariable]:
+        """The (sets, responses) loadings, and the (rows, responses) linear predictors."""
+        pt, layout, mode = scope.pt, self._layout, self.mode.at.theta
+        names = [f"direction_{k}" for k in range(len(self.sets))]
+        units = pymc_directions(
+            scope, cast(SharedComponents, self.mode.problem.likelihood), names, theta
+        )
         specific = theta[layout.specific_at].reshape(
             (len(self.responses), layout.specific.shape[1])
         )
-        eta = pt.dot(specific, layout.specific.T) + layout.offset
-        for k, matrix in enumerate(self.matrices):
-            direction = pymc_direction(f"direction_{k}", theta, layout.directions_at[k])
-            eta += pt.outer(
-                pt.dot(self.mixing, direction), pt.dot(matrix, theta[layout.weights_at[k]])
-            )
+        eta, weights, loadings = (
+            pt.dot(layout.specific, specific.T) + layout.offset[:, None],
+            [],
+            [],
+        )
+        for k, (each, at) in enumerate(zip(self.sets, layout.weights_at)):
+            first = self.mixing[0] @ unit_vectors(mode[layout.directions_at[k]])
+            size = each.pymc_size(scope, theta[at], mode[at], first)
+            weights.append(theta[at] / size)
+            loadings.append(size * pt.dot(self.mixing, units[k]))
+            eta += pt.outer(pt.dot(self.matrices[k], theta[at]), pt.dot(self.mixing, units[k]))
+        name_weights(scope, self.sets, weights)
+        dim = scope.dim("response", [response.name for response in self.responses])
+        return pt.stack(loadings), scope.named("eta", eta, scope.row, dim)
+
+    def pymc_predictor(self, scope: Scope, theta: TensorVariable) -> TensorVariable:
+        (loadings, eta), layout = self._pymc_parts(scope, theta), self._layout
+        labels = [f"{each.name}, {r.name}" for each in self.sets for r in self.responses]
+        scope.vector("loading", loadings.ravel(), "component_response", labels)
+        size = layout.specific_at.stop - layout.specific_at.start
+        shape = size, len(self.responses), layout.specific.shape[1]
+        variables.name_quantities(
+            scope, lambda units: self._specific_quantities(units.reshape(shape)),
+            theta[layout.specific_at], size,
+        )  # fmt: skip
+        variables.name_functions(
+            scope, self._specific_functions(np.eye(size).reshape(shape)), theta[layout.specific_at]
+        )
+        return eta
+
+    def add_to_pymc(self, scope: Scope) -> None:
+        theta, scales = self.prior_variables(scope)
+        self._observe(scope, self.pymc_predictor(scope, theta), theta, scales)
+
+    def _observe(
+        self, scope: Scope, eta: TensorVariable, theta: TensorVariable, scales: list[TensorVariable]
+    ) -> None:
+        pt, layout, count = scope.pt, self._layout, len(self._layout.normal)
         regressions, used = theta[layout.regressions_at] * layout.ratios, 0
-        residuals: list[Any] = []
+        if count > 1:
+            innovations = pt.set_subtensor(pt.eye(count)[layout.pairs], -regressions)
+            root = pt.linalg.inv(innovations) * pt.stack([scales[j] for j in layout.sigma_at])
+            for row, j in enumerate(layout.sigma_at[1:], 1):
+                scope.named(self.prior.scales[j].name, pt.sqrt((root[row] ** 2).sum()))
+        residuals: list[TensorVariable] = []
         for j, response in enumerate(self.responses):
-            mean = eta[j]
+            mean = eta[:, j]
             for residual in residuals if response.is_normal else []:
                 mean, used = mean + regressions[used] * residual, used + 1
-            observed = pymc_model.observe(response, mean, scales[layout.aux_at[j]])
-            residuals += [observed - eta[j]] if response.is_normal else []
+            observed = variables.observe(scope, response, mean, scales[layout.aux_at[j]])
+            residuals += [observed - eta[:, j]] if response.is_normal else []
 
     def _split(self, draws: Draws) -> tuple[list[Array], Array]:
         """Each set's weights, and the (draws, sets, responses) loadings."""
@@ -158,10 +237,11 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents):
         return {name: f for each, weights in pairs for name, f in each.functions(weights).items()}
 
     def functions(self, draws: Draws) -> dict[str, Function]:
-        result, specific = (
-            self._weight_functions(draws),
-            self._layout.specific_coefficients(draws.theta),
-        )
+        specific = self._layout.specific_coefficients(draws.theta)
+        return self._weight_functions(draws) | self._specific_functions(specific)
+
+    def _specific_functions(self, specific: Array) -> dict[str, Function]:
+        result = {}
         for j, response in enumerate(self.responses):
             for name, f in self.design.functions(specific[:, j]).items():
                 result[f"{name}[{response.name}]"] = replace(

@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayesfd._data.table import Table
 from bayesfd._inference.problem import Draws
-from bayesfd._methods.gfera.sets import PredictorSet, score_forecast, set_diagram
+from bayesfd._methods.gfera.sets import PredictorSet, name_weights, score_forecast, set_diagram
 from bayesfd._methods.regression import Regression
 from bayesfd._posterior.abilities import HasComponents
 from bayesfd._posterior.description import Forecast
 from bayesfd._priors.distributions import PriorChoices
 from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._pymc import variables
+from bayesfd._pymc.scope import Scope
 from bayesfd._results import Diagram, Function, Quantity
 from bayesfd._support.arrays import Array
 from bayesfd._support.storage import stored
 from bayesfd._terms.design import Design
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 
 @stored("gfera")
@@ -52,6 +58,23 @@ class OneResponse(Regression, HasComponents):
         slices = self._set_slices()
         theta = np.delete(draws.theta, slice(slices[0].start, slices[-1].stop), axis=1)
         return replace(self.design, terms=self.design.terms[: -len(self.sets)]), theta
+
+    def pymc_predictor(self, scope: Scope, theta: TensorVariable) -> TensorVariable:
+        pt, slices, mode = scope.pt, self._set_slices(), self.mode.at.theta
+        first, stop = slices[0].start, slices[-1].stop
+        others = replace(self.design, terms=self.design.terms[: -len(self.sets)])
+        inputs = replace(self.inputs, matrix=self.inputs.matrix[:, :first])
+        rest = pt.concatenate([theta[:first], theta[stop:]])
+        eta = variables.linear_predictor(scope, others, inputs, rest)
+        sizes = [s.pymc_size(scope, theta[at], mode[at]) for s, at in zip(self.sets, slices)]
+        weights = [theta[at] / size for at, size in zip(slices, sizes)]
+        name_weights(scope, self.sets, weights)
+        loadings = scope.vector(
+            "loading", pt.stack(sizes), "component", [s.name for s in self.sets]
+        )
+        for k, at in enumerate(slices):
+            eta += loadings[k] * pt.dot(self.inputs.matrix[:, at], weights[k])
+        return scope.named("eta", eta, scope.row)
 
     def quantities(self, draws: Draws) -> list[Quantity]:
         (design, theta), parts = self._others(draws), self._split(draws)

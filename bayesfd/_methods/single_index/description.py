@@ -4,29 +4,33 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from bayesfd._data.table import Table
-from bayesfd._inference import pymc_model
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Mode
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._inference.search import find_mode
-from bayesfd._methods.direction import free_size, pymc_direction, unit_vectors
+from bayesfd._methods.direction import free_size, unit_vectors
 from bayesfd._methods.regression import Regression, null_model
+from bayesfd._methods.single_index import symbolic
 from bayesfd._methods.single_index.features import ComponentFeatures, Features
 from bayesfd._methods.single_index.index import Index
 from bayesfd._methods.single_index.likelihood import Interaction
 from bayesfd._posterior.abilities import NullModel
 from bayesfd._posterior.description import Forecast
 from bayesfd._priors.gaussian import GaussianPrior, Penalty
-from bayesfd._results import Axis, Finding, Function, Quantity
-from bayesfd._splines.basis import pieces_of
+from bayesfd._pymc.scope import Scope
+from bayesfd._results import Axis, Finding, Function, Quantity, numbered
 from bayesfd._support.arrays import Array, mirrored_noise, signs
 from bayesfd._support.storage import stored
 from bayesfd._terms.refinement import Refinement
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
 
 _DIRECTIONS = 12
 _LARGEST_LINK = 40
@@ -115,29 +119,26 @@ class IndexModel(Regression):
         linear = Problem(self._layout.linear, self._linear_prior())
         return [find_mode(self._allowing(self._any_interaction(), linear))]
 
-    def add_to_pymc(self) -> None:
-        (pm, pt), layout, basis = pymc_model.libraries(), self._layout, self.index.basis
-        theta, scales = pymc_model.prior_variables(self.prior, self.problem.starts[0])
-        u = pt.dot(self.z, pymc_direction("theta", theta, layout.theta_at))
-        intervals = basis.size - basis.degree
-        position = (u - basis.lower) * intervals / basis.span
-        inside = pt.clip(position, 0, intervals)
-        first = pt.minimum(pt.floor(inside), intervals - 1).astype("int64")
-        powers = pt.stack(
-            [pt.ones_like(u), *((inside - first) ** n for n in range(1, basis.degree + 1))]
+    def coefficient_labels(self) -> list[str]:
+        labels = numbered("link", self.index.walk.size)
+        labels += numbered("theta", free_size(self.z.shape[1]))
+        return (
+            labels
+            + numbered("alpha2", free_size(self.features.size))
+            + super().coefficient_labels()
         )
-        alive = pt.dot(pieces_of(basis.degree, 0).T, powers)
-        alive += pt.dot(pieces_of(basis.degree, 1).T, powers[:-1]) * (position - inside)
-        coefficients = pt.dot(self.index.walk.mapping, theta[layout.spline_at])
-        link = (coefficients[first + np.arange(basis.degree + 1)[:, None]] * alive).sum(axis=0)
-        interaction = pt.outer(link - link.mean(), pymc_direction("alpha2", theta, layout.alpha_at))
-        eta = pymc_model.linear_predictor(layout.linear, theta[layout.linear_at])
-        eta += (interaction * layout.features).sum(axis=1)
-        if self.covariances is not None:
-            noise = pm.Normal("scores_z", shape=layout.features.shape)
-            errors = (np.linalg.cholesky(self.covariances) * noise[:, None, :]).sum(axis=2)
-            eta += ((theta[layout.main_at] + interaction) * errors).sum(axis=1)
-        pymc_model.observe(self.response, eta, scales)
+
+    def add_to_pymc(self, scope: Scope) -> None:
+        theta, scales = self.prior_variables(scope)
+        symbolic.observe(scope, self, symbolic.predictor(scope, self, theta), scales)
+
+    def pymc_predictor(self, scope: Scope, theta: TensorVariable) -> TensorVariable:
+        """Under an unknown likelihood the scores' error cannot be integrated, so it is sampled."""
+        eta = symbolic.predictor(scope, self, theta)
+        if eta.errors is None:
+            return eta.mean
+        error = scope.pm.Normal(scope.name("eta_error_z"), dims=scope.row)
+        return eta.mean + scope.pt.sqrt(eta.variance) * error
 
     def _constrained(self, draws: Draws) -> _Constrained:
         layout, theta = self._layout, draws.theta

@@ -88,8 +88,27 @@ class Interaction(WithDirections):
 
     def _quadrature(self, eta: Array, variance: Array, aux: Any, rows: Any) -> tuple[Array, Array]:
         """Nodes, as distances from eta, and their log weights, along a new first axis."""
+        (centre, shrink), shape = self._peak(eta, variance, aux, rows), (-1,) + (1,) * eta.ndim
+        standard = centre + np.sqrt(shrink) * self._nodes.reshape(shape)
+        log_weights = self._log_weights.reshape(shape) + (np.log(shrink) - standard**2) / 2
+        return np.sqrt(variance) * standard, log_weights
+
+    def fixed_quadrature(self, theta: Array, aux: Array, count: int) -> tuple[Array, Array]:
+        """(nodes, rows) points, in sds of eta, and log weights that serve for all thetas nearby."""
+        state = self._state(theta)
+        assert state.variance is not None
+        centre, shrink = self._peak(state.eta, state.variance, aux, slice(None))
+        nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+        standard, log_weights = (
+            centre + np.outer(nodes, np.sqrt(shrink)),
+            np.log(weights / weights.sum()),
+        )
+        return standard, (log_weights + nodes**2 / 2)[:, None] + (np.log(shrink) - standard**2) / 2
+
+    def _peak(self, eta: Array, variance: Array, aux: Array, rows: Any) -> tuple[Array, Array]:
+        """The mean and variance of each row's standardised error in eta, given its response."""
         family, y, n = self.response.family, self.response.values[rows], self.response.trials[rows]
-        sd, shape, centre = np.sqrt(variance), (-1,) + (1,) * eta.ndim, np.zeros(eta.shape)
+        sd, centre = np.sqrt(variance), np.zeros(eta.shape)
         # Fisher scoring to each row's peak, in sds of eta. One step does where the curve says more.
         for _ in range(30):
             at = eta + sd * centre
@@ -98,8 +117,7 @@ class Interaction(WithDirections):
             centre += np.clip(step, -1 / sd, 1 / sd) if family.link.is_unitless else step
             if self.response.is_normal or not ((1 - shrink) * np.abs(step) > 0.01 * shrink).any():
                 break
-        standard = centre + np.sqrt(shrink) * self._nodes.reshape(shape)
-        return sd * standard, self._log_weights.reshape(shape) + (np.log(shrink) - standard**2) / 2
+        return centre, shrink
 
     def _row_terms(self, state: _State, aux: Array) -> list[Array]:
         """By row: the log density, its slopes by eta and by eta's variance, and by each of aux."""
@@ -118,6 +136,9 @@ class Interaction(WithDirections):
         by_variance = (by_eta * offsets).sum(axis=0) / (2 * state.variance * total)
         by_aux = [(shares * slope).sum(axis=0) / total for slope in by_aux]
         return [top + np.log(total), by_eta.sum(axis=0) / total, by_variance, *by_aux]
+
+    def linear_predictor(self, theta: Array) -> Array:
+        return self._state(theta).eta
 
     def evaluate(self, theta: Array, aux: Array) -> tuple[float, Array, Array]:
         state, slope = self._state(theta), np.empty_like(theta)

@@ -1,0 +1,144 @@
+"""The single-index model in PyMC."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from bayesfd._methods.direction import pymc_directions, symbolic_sign, unit_vectors
+from bayesfd._methods.single_index.index import Index
+from bayesfd._methods.single_index.likelihood import Interaction
+from bayesfd._pymc import variables
+from bayesfd._pymc.scope import Scope
+from bayesfd._splines.basis import pieces_of
+from bayesfd._support.arrays import Array, signs
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+    from bayesfd._methods.single_index.description import IndexModel
+
+_NODES = 15
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Given the curves, eta is normal. `errors` is its covariance with the scores' white noise."""
+
+    mean: TensorVariable
+    errors: TensorVariable | None
+
+    @property
+    def variance(self) -> TensorVariable:
+        assert self.errors is not None
+        return (self.errors**2).sum(axis=1)
+
+
+def predictor(scope: Scope, model: IndexModel, theta: TensorVariable) -> Predictor:
+    pt, layout = scope.pt, cast(Interaction, model.mode.problem.likelihood)
+    along, alpha = pymc_directions(scope, layout, ["theta", "alpha2"], theta)
+    link = _spline(scope, model.index, theta[layout.spline_at], pt.dot(model.z, along))
+    level, linear = link.mean(), theta[layout.linear_at]
+    height = _name_parameters(scope, model, theta, along, alpha)
+    u = np.linspace(-2, 2, 41)
+    side = symbolic_sign(scope, pt.dot(along, unit_vectors(model.mode.at.theta[layout.theta_at])))
+    side *= signs(model.index.whitener[0] @ unit_vectors(model.mode.at.theta[layout.theta_at]))
+    shown = (_spline(scope, model.index, theta[layout.spline_at], side * u) - level) * height
+    scope.vector("standardised_link", shown, "standardised_index", u)
+    # A fit's intercept carries the FPCA's uncertainty too, so eta must not be read off that name.
+    size, design = model.inputs.matrix.shape[1], model.design
+    variables.name_quantities(scope, design.quantities, linear, design.size)
+    variables.name_functions(
+        scope, replace(design, groupings=[]).functions(np.eye(size)), linear[:size]
+    )
+    eta = (
+        pt.dot(layout.linear.matrix, linear[: layout.linear.matrix.shape[1]]) + model.inputs.offset
+    )
+    if layout.linear.codes is not None:
+        eta += linear[layout.linear.matrix.shape[1] :][layout.linear.codes]
+    eta = scope.named("eta", eta + (link - level) * pt.dot(layout.features, alpha), scope.row)
+    if model.covariances is None:
+        return Predictor(eta, None)
+    effects = theta[layout.main_at] + pt.outer(link - level, alpha)
+    return Predictor(eta, (np.linalg.cholesky(model.covariances) * effects[:, :, None]).sum(axis=1))
+
+
+def _spline(scope: Scope, index: Index, theta: TensorVariable, u: TensorVariable) -> TensorVariable:
+    pt, basis = scope.pt, index.basis
+    position = (u - basis.lower) * basis.intervals / basis.span
+    inside = pt.clip(position, 0, basis.intervals)
+    first = pt.minimum(pt.floor(inside), basis.intervals - 1).astype("int64")
+    powers = pt.stack(
+        [pt.ones_like(u), *((inside - first) ** n for n in range(1, basis.degree + 1))]
+    )
+    alive = pt.dot(pieces_of(basis.degree, 0).T, powers)
+    alive += pt.dot(pieces_of(basis.degree, 1).T, powers[:-1]) * (position - inside)
+    coefficients = pt.dot(index.walk.mapping, theta)
+    return (coefficients[first + np.arange(basis.degree + 1)[:, None]] * alive).sum(axis=0)
+
+
+def _name_parameters(
+    scope: Scope,
+    model: IndexModel,
+    theta: TensorVariable,
+    along: TensorVariable,
+    alpha: TensorVariable,
+) -> TensorVariable:
+    """θ, α1 and α2 under the paper's constraints. It returns the size that S takes from α2."""
+    pt, features, layout = scope.pt, model.features, cast(Interaction, model.problem.likelihood)
+    raw, mode = (
+        pt.dot(model.index.whitener, along),
+        unit_vectors(model.mode.at.theta[layout.alpha_at]),
+    )
+    direction = raw / pt.sqrt((raw**2).sum()) * symbolic_sign(scope, raw[0])
+    scope.vector("theta", direction, "index", model.index.labels)
+    scope.vector("alpha1", theta[layout.main_at] / features.sds, "feature", features.labels)
+    height = pt.sqrt(((alpha / features.sds) ** 2).sum()) * symbolic_sign(
+        scope, pt.dot(alpha, mode)
+    )
+    height *= signs(mode[np.argmax(np.abs(mode))])
+    scope.vector("alpha2", alpha / features.sds / height, "feature", features.labels)
+    return height
+
+
+def observe(scope: Scope, model: IndexModel, eta: Predictor, scales: list[TensorVariable]) -> None:
+    """The scores are integrated out, as in `fit`; `scores_z` is their white noise's mean."""
+    pm, pt, response, at = scope.pm, scope.pt, model.response, model.mode.at
+    if eta.errors is None:
+        variables.observe(scope, response, eta.mean, scales)
+        return
+    sd, y = pt.sqrt(eta.variance), variables.observed_values(response)
+    scales, auxiliary = scales[: model.problem.n_aux], model.prior.auxiliary
+    if response.is_normal:
+        total = eta.variance + scales[0] ** 2
+        variables.observe(scope, response, eta.mean, [pt.sqrt(total)])
+        error = (y - eta.mean) * sd / total
+    else:
+        layout = cast(Interaction, model.problem.likelihood)
+        nodes, log_weights = layout.fixed_quadrature(at.theta, at.rho[: len(auxiliary)], _NODES)
+
+        def terms(
+            y: TensorVariable, mean: TensorVariable, sd: TensorVariable, *scales: TensorVariable
+        ) -> TensorVariable:
+            law, arguments = variables.distribution(
+                scope, response, mean + sd * nodes, list(scales)
+            )
+            return pm.logp(law.dist(**arguments), y) + log_weights
+
+        def draw(
+            mean: Array, sd: Array, *scales: Array, rng: np.random.Generator, size: object
+        ) -> Array:
+            aux = np.array([np.log(value) / scale.power for value, scale in zip(scales, auxiliary)])
+            mu = response.family.mean(rng.normal(mean, sd))
+            return response.family.draw(rng, response.trials, mu, aux)
+
+        pm.CustomDist(
+            scope.observed_name(response.name), eta.mean, sd, *scales,
+            logp=lambda *arguments: pt.logsumexp(terms(*arguments), axis=0), random=draw,
+            dtype=y.dtype.name, observed=y, dims=scope.row, class_name="OverScores",
+        )  # fmt: skip
+        error = (pt.special.softmax(terms(y, eta.mean, sd, *scales), axis=0) * nodes).sum(axis=0)
+    feature = scope.dim("feature", model.features.labels)
+    scope.named("scores_z", eta.errors * (error / sd)[:, None], scope.row, feature)
