@@ -49,7 +49,8 @@ def compared(model):
     )
     gaps = []
     for name in ours.functions:
-        first, second = theirs.band(name), ours.band(name)
+        second = ours.band(name)
+        first = theirs.band(name, at={axis: second[axis].values for axis in second.dims})
         known = second.get("supported", True)
         gaps += [
             (abs(first[part] - second[part]) / second["sd"]).where(known)

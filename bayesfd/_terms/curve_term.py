@@ -40,7 +40,8 @@ class CurveTerm(Smooth):
     ) -> GaussianPrior:
         """Curves are collinear, so rough parts far larger than the response may cancel: τ's prior
         is wide. It is widest where the curves show little, for there it sets the band."""
-        width = context.width
+        # On a unitless link nothing else bounds a component's size, which a wide τ would inflate.
+        width = 1.0 if free_scale and context.width < _UNSEEN_WIDTH else context.width
         if self.visibility and self.visibility.resolves(self.t_axis(25).points).mean() < 0.5:
             width = max(width, _UNSEEN_WIDTH)
         if not self.walk.centre.any():  # the term carries the response's level too
