@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import xarray as xr
@@ -16,6 +18,7 @@ from bayesfd._support.errors import DataError
 from bayesfd._support.files import PathLike, existing, replacing
 
 FORMAT_VERSION = 2
+_NOT_THE_FILES_FAULT = ImportError, MemoryError
 _GROUP = "bayesfd"
 _VERSION = "bayesfd_format_version"
 
@@ -39,13 +42,25 @@ def write(posterior: Posterior, path: PathLike) -> None:
 
 
 def read(path: PathLike) -> Posterior:
+    """From a handle of our own: xarray shares those that it opens by path, and one may still be
+    on a file that has since been replaced."""
     file = existing(path)
+    with file.open("rb") as handle:
+        return _read(handle, file)
+
+
+def _read(handle: BinaryIO, file: Path) -> Posterior:
+    import h5netcdf  # so that a broken installation is not blamed on the file
+    import h5py  # noqa: F401
+
     try:
-        with xr.open_dataset(file, engine="h5netcdf") as root:
+        with h5netcdf.File(handle, "r") as root:
             version = root.attrs.get(_VERSION)
+    except _NOT_THE_FILES_FAULT:
+        raise
     except Exception as error:
-        with file.open("rb") as opened:
-            is_hdf = opened.read(4) == b"\x89HDF"
+        handle.seek(0)
+        is_hdf = handle.read(4) == b"\x89HDF"
         what = "is truncated or damaged" if is_hdf else "is not a fit saved by bayesfd"
         raise DataError(f"{file} {what}: it cannot be opened as NetCDF.") from error
     if not isinstance(version, int | np.integer):
@@ -56,8 +71,8 @@ def read(path: PathLike) -> Posterior:
             f"to {FORMAT_VERSION}. Upgrade bayesfd."
         )
     try:
-        with xr.open_dataset(file, group=_GROUP, engine="h5netcdf") as state:
-            flat = {str(name): variable.values for name, variable in state.data_vars.items()}
+        with h5netcdf.File(handle, "r") as root:
+            flat = {name: variable[...] for name, variable in root[_GROUP].variables.items()}
         text = flat.pop("tree").tobytes()
         tree = json.loads(text)
         arrays = [flat.get(f"array_{j}", np.zeros(0)) for j in range(text.count(b'"array"'))]
@@ -66,6 +81,8 @@ def read(path: PathLike) -> Posterior:
         posterior = storage.decode(tree, arrays)
         if not isinstance(posterior, Posterior):
             raise TypeError(type(posterior))
+    except _NOT_THE_FILES_FAULT:
+        raise
     except Exception as error:
         raise DataError(
             f"{file} is damaged: the fit in it cannot be read. Save it again."
