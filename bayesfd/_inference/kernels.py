@@ -15,15 +15,10 @@ import numba
 import numpy as np
 from numba.extending import get_cython_function_address
 
+from bayesfd._inference.compiling import compiled
 from bayesfd._inference.ridges import LOWEST, POINTS, STEP
 from bayesfd._support.arrays import Array
 
-_OPTIONS = {
-    "cache": True,
-    "nogil": True,
-    "fastmath": {"reassoc", "contract"},
-    "error_model": "numpy",
-}
 _V, _M = "float64[::1]", "float64[:, ::1]"
 # The rows of the workspace `state`, each as long as the coefficients.
 THETA, CENTRE, CENTRED, PRECISION, NOISE, GROUP_SD, PROJECTED, SOLVED, RUNNING, SLOPES = range(10)
@@ -46,7 +41,7 @@ def _lapack(name: str, arguments: int) -> numba.types.ExternalFunction:
 _dpotrf, _dtrtri = _lapack("dpotrf", 5), _lapack("dtrtri", 6)
 
 
-@numba.njit(f"float64({_V}, {_V})", **_OPTIONS)
+@compiled(f"float64({_V}, {_V})")
 def _dot(a: Array, b: Array) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -54,13 +49,13 @@ def _dot(a: Array, b: Array) -> float:
     return total
 
 
-@numba.njit(f"void({_V}, float64, {_V})", **_OPTIONS)
+@compiled(f"void({_V}, float64, {_V})")
 def _add(into: Array, factor: float, values: Array) -> None:
     for i in range(len(values)):
         into[i] += factor * values[i]
 
 
-@numba.njit(f"void({_M}, {_V}, {_V}, {_V})", **_OPTIONS)
+@compiled(f"void({_M}, {_V}, {_V}, {_V})")
 def _project(rows: Array, group_sd: Array, vector: Array, out: Array) -> None:
     for i in range(len(rows)):
         total = 0.0
@@ -71,7 +66,7 @@ def _project(rows: Array, group_sd: Array, vector: Array, out: Array) -> None:
         out[j] = vector[j] * group_sd[j]
 
 
-@numba.njit(f"void({_M}, {_V}, {_V}, {_V})", **_OPTIONS)
+@compiled(f"void({_M}, {_V}, {_V}, {_V})")
 def _colour(rows: Array, group_sd: Array, z: Array, out: Array) -> None:
     for j in range(len(out)):
         out[j] = z[j] * group_sd[j]
@@ -81,7 +76,7 @@ def _colour(rows: Array, group_sd: Array, z: Array, out: Array) -> None:
             out[j] += factor * rows[i, j]
 
 
-@numba.njit(f"float64({_M}, {_M}, {_V}, {_V}, float64, {_M})", **_OPTIONS)
+@compiled(f"float64({_M}, {_M}, {_V}, {_V}, float64, {_M})")
 def _factorise_large(
     dense: Array, cross: Array, group_sd: Array, precision: Array, variance: float, rows: Array
 ) -> float:
@@ -113,7 +108,7 @@ def _factorise_large(
     return math.nan if failed[0] or not letters[0] else log_root
 
 
-@numba.njit(f"float64({_M}, {_M}, {_M}, float64, {_M}, {_V}, {_M})", **_OPTIONS)
+@compiled(f"float64({_M}, {_M}, {_M}, float64, {_M}, {_V}, {_M})")
 def _factorise(
     dense: Array,
     cross: Array,
@@ -163,7 +158,7 @@ def _factorise(
     return log_root
 
 
-@numba.njit(f"void({_V}, {_V}, {_M}, int64[:, ::1], {_M}, {_V}, {_M})", **_OPTIONS)
+@compiled(f"void({_V}, {_V}, {_M}, int64[:, ::1], {_M}, {_V}, {_M})")
 def precisions(
     rho: Array,
     constant: Array,
@@ -208,7 +203,7 @@ def precisions(
             precision[int(entries[e, PLACE])] += factor * entries[e, SHAPE]
 
 
-@numba.njit(f"UniTuple(float64, 2)({_V}, float64)", **_OPTIONS)
+@compiled(f"UniTuple(float64, 2)({_V}, float64)")
 def _bend(table: Array, cutoff: float) -> tuple[float, float]:
     """One term of `Ridges.shift`, and its slope."""
     place = (cutoff - LOWEST) / STEP
@@ -220,7 +215,7 @@ def _bend(table: Array, cutoff: float) -> tuple[float, float]:
 _SHARED = f"boolean, {_V}, {_M}, int64[:, ::1], {_M}, {_M}, {_M}, {_V}, {_M}, {_M}"
 
 
-@numba.njit(f"float64({_V}, {_M}, {_M}, {_V}, {_M}, int64[:, ::1], {_M}, {_SHARED})", **_OPTIONS)
+@compiled(f"float64({_V}, {_M}, {_M}, {_V}, {_M}, int64[:, ::1], {_M}, {_SHARED})")
 def forward(
     position: Array,
     dense: Array,
@@ -267,7 +262,7 @@ def forward(
     return value
 
 
-@numba.njit(f"boolean({_V}, {_V}, {_V}, {_SHARED})", **_OPTIONS)
+@compiled(f"boolean({_V}, {_V}, {_V}, {_SHARED})")
 def backward(
     gradient: Array,
     slope: Array,
@@ -324,7 +319,7 @@ def backward(
     return math.isfinite(_dot(gradient, gradient))
 
 
-@numba.njit(f"float64({_V}, {_V}, {_V}, {_M}, {_V}, {_V}, {_V})", **_OPTIONS)
+@compiled(f"float64({_V}, {_V}, {_V}, {_M}, {_V}, {_V}, {_V})")
 def logistic(
     theta: Array, slope: Array, keep: Array, matrix: Array, offset: Array, y: Array, trials: Array
 ) -> float:

@@ -6,6 +6,7 @@ import itertools
 import math
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -175,17 +176,25 @@ def _run(
         blocking=False,  # a blocking call would take Ctrl-C for "return what you have"
     )
     try:
-        trace = sampler.wait()
+        trace = _finished(sampler, failures)
     except RuntimeError as error:
         raise failures[0] if failures else DataError(f"Sampling failed: {error}") from error
-    except BaseException:
-        sampler.cancel()
-        raise
-    if failures:
-        raise failures[0]
+    finally:
+        with suppress(Exception):  # it may have ended by itself
+            sampler.cancel()
     positions, stats = _unpack(trace, settings.draws * thin, target.size)
     diverging: Any = stats["diverging"].reshape(settings.chains, -1, thin).any(axis=2)
     return positions[::thin], {k: v[:, ::thin] for k, v in stats.items()} | {"diverging": diverging}
+
+
+def _finished(sampler: Any, failures: list[BaseException]) -> Any:
+    """The trace, unless the log density fails first."""
+    while not failures:
+        with suppress(TimeoutError):
+            trace = sampler.wait(timeout=0.2)
+            if not failures:
+                return trace
+    raise failures[0]
 
 
 def _unpack(trace: Any, draws: int, size: int) -> tuple[Array, dict[str, Array]]:

@@ -50,7 +50,7 @@ def draw(fpca: Any, curves: Curves, kind: str, ax: Axes | None, row: int) -> Any
         ax.plot(fpca.grid, band["estimate"], label="estimate")
         ax.plot(times.ravel(), values[0], "k.", label="observed")
         ax.legend()
-        y_label = f"curve {band['curve'].item()}"
+        y_label = f"curve {range(len(curves))[row] if curves.ids is None else band['curve'].item()}"
     ax.set_xlabel(x_label, parse_math=False)
     ax.set_ylabel(y_label, parse_math=False)
     return ax

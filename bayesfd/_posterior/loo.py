@@ -59,8 +59,8 @@ def _mean_density(log_densities: Array, log_weights: Array) -> Array:
     return logsumexp(log_densities + log_weights[:, None], axis=0) - logsumexp(log_weights)
 
 
-def _psis(log_densities: Array, log_weights: Array) -> tuple[Array, Array]:
-    weights, k = compat.smooth_weights(log_weights[:, None] - log_densities)
+def _psis(log_densities: Array, log_weights: Array, efficiency: float) -> tuple[Array, Array]:
+    weights, k = compat.smooth_weights(log_weights[:, None] - log_densities, efficiency)
     return logsumexp(weights + log_densities, axis=0), k
 
 
@@ -105,7 +105,7 @@ def leave_out(
     if posterior.user_likelihood:
         return of_user_likelihood(posterior, codes)
     problem, sample = posterior.description.problem, exact_draws(posterior)
-    draws, log_weights = sample.draws, sample.log_weights
+    draws, log_weights, efficiency = sample.draws, sample.log_weights, _efficiency(posterior)
     unit, codes = (
         ("row", np.arange(problem.likelihood.n_rows)) if codes is None else ("group", codes)
     )
@@ -116,7 +116,7 @@ def leave_out(
         densities = np.add.reduceat(
             log_likelihood(problem, draws, np.concatenate(folds[at])), starts, 1
         )
-        elpd[at], k[at] = _psis(densities, log_weights)
+        elpd[at], k[at] = _psis(densities, log_weights, efficiency)
         fitted[at] = _mean_density(densities, log_weights)
     good_k = _good_k(draws.count)
     repair, first_k = np.full(len(folds), "none", dtype="U10"), k.copy()
@@ -125,7 +125,7 @@ def leave_out(
         noisy = np.flatnonzero(k > _INTEGRATE_ABOVE)
         for at in blocks(len(noisy), draws.count):
             elpd[noisy[at]], k[noisy[at]] = _psis(
-                integrate([folds[j] for j in noisy[at]]), log_weights
+                integrate([folds[j] for j in noisy[at]]), log_weights, efficiency
             )
         repair[noisy] = "integrated"
     worst = np.argsort(-k, kind="stable")[: min(max_refits, int((k > good_k).sum()))]
@@ -159,7 +159,7 @@ def of_user_likelihood(posterior: Posterior, codes: Array | None) -> LooResult:
             raise FormulaError("LOO by group needs a log-likelihood with one value for each row.")
         densities = np.array([np.bincount(codes, draw) for draw in densities])
     equal = np.zeros(len(densities))
-    elpd, k = _psis(densities, equal)
+    elpd, k = _psis(densities, equal, _efficiency(posterior))
     repairs = {"repair": (unit, np.full(len(k), "none")), "unrepaired": (unit, k)}
     return compat.elpd_result(
         xr.DataArray(elpd, dims=unit, name="elpd_i"),
@@ -167,6 +167,15 @@ def of_user_likelihood(posterior: Posterior, codes: Array | None) -> LooResult:
         float((_mean_density(densities, equal) - elpd).sum()),
         len(densities),
         _good_k(len(densities)),
+    )
+
+
+def _efficiency(posterior: Posterior) -> float:
+    """PSIS's relative efficiency: as in ArviZ, the parameters' mean ESS for each draw."""
+    if posterior.draws.kind != "nuts":
+        return 1.0
+    return float(
+        np.nan_to_num(posterior.convergence["ess_bulk"].mean() / posterior.draws.count, nan=1)
     )
 
 
@@ -203,7 +212,10 @@ def k_fold(posterior: Posterior, assignment: Array, executor: Executor | None = 
     )
     pointwise = xr.DataArray(elpd, dims="row", coords={"fold": ("row", assignment)}, name="elpd_i")
     no_weights = xr.DataArray(np.zeros(len(elpd)), dims="row")
-    return compat.elpd_result(pointwise, no_weights, float(fitted - elpd.sum()), _REFIT_DRAWS, 0.7)
+    from bayesfd._support.kfold_result import KFoldResult
+
+    p = float(fitted - elpd.sum())
+    return compat.elpd_result(pointwise, no_weights, p, _REFIT_DRAWS, 0.7, KFoldResult)
 
 
 def held_out_checks(posterior: Posterior, output: int) -> tuple[Array, Array]:
@@ -214,7 +226,11 @@ def held_out_checks(posterior: Posterior, output: int) -> tuple[Array, Array]:
     mean, pit = np.empty((2, len(y)))
     for at in blocks(len(y), sample.draws.count * len(forecast.outputs)):
         densities = log_likelihood(description.problem, sample.draws, np.arange(len(y))[at])
-        weights = np.exp(compat.smooth_weights(sample.log_weights[:, None] - densities)[0])
+        weights = np.exp(
+            compat.smooth_weights(sample.log_weights[:, None] - densities, _efficiency(posterior))[
+                0
+            ]
+        )
         mean[at] = (weights * forecast.block(at, "mean", rng)[1:, :, output]).sum(axis=0)
         replicates = forecast.block(at, "response", rng)[1:, :, output]
         below = (replicates < y[at]) + rng.uniform(size=len(y[at])) * (replicates == y[at])

@@ -1,7 +1,11 @@
 """Every difference between ArviZ 0.x and ArviZ 1. ArviZ is imported on first use: it is slow."""
 
+import importlib
+import os
+import sys
 import warnings
 from functools import cache
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -14,8 +18,15 @@ from bayesfd._support.arrays import Array
 def arviz() -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces ArviZ 1 on import
-        import arviz as az
-    return az
+        try:
+            return importlib.import_module("arviz")
+        except OSError:  # and notes the day of that in the home folder, which may be read-only
+            for name in [name for name in sys.modules if name.partition(".")[0] == "arviz"]:
+                del sys.modules[name]
+            from unittest.mock import patch
+
+            with TemporaryDirectory() as folder, patch.dict(os.environ, XDG_CACHE_HOME=folder):
+                return importlib.import_module("arviz")
 
 
 def _is_legacy() -> bool:
@@ -35,8 +46,11 @@ def group(idata: Any, name: str) -> xr.Dataset | None:
     return found if isinstance(found, xr.Dataset) else None
 
 
-def smooth_weights(log_ratios: Array) -> tuple[Array, Array]:
-    """Pareto-smoothed, normalised log weights of (draw, point) ratios, and each point's k."""
+def smooth_weights(log_ratios: Array, efficiency: float = 1.0) -> tuple[Array, Array]:
+    """Pareto-smoothed, normalised log weights of (draw, point) ratios, and each point's k.
+
+    `efficiency` is the draws' ESS over their number.
+    """
     ratios = np.array(log_ratios.T, order="C")
     # Equal ratios have no tail to fit; they need no smoothing.
     varied = np.ptp(ratios, axis=1) > 1e-9
@@ -45,11 +59,11 @@ def smooth_weights(log_ratios: Array) -> tuple[Array, Array]:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             if _is_legacy():
-                weights[varied], k[varied] = arviz().psislw(ratios[varied])
+                weights[varied], k[varied] = arviz().psislw(ratios[varied], efficiency)
             else:
                 from arviz_stats.base import array_stats
 
-                weights[varied], k[varied] = array_stats.psislw(-ratios[varied])
+                weights[varied], k[varied] = array_stats.psislw(-ratios[varied], efficiency)
     return weights.T, np.where(np.isnan(k), np.inf, k)
 
 
@@ -83,15 +97,24 @@ def convergence(draws: Array) -> dict[str, Array]:
     return result
 
 
+def loo_class() -> type:
+    return arviz().stats.ELPDData if _is_legacy() else arviz().ELPDDataLOO
+
+
 def elpd_result(
-    pointwise: xr.DataArray, pareto_k: xr.DataArray, p: float, n_draws: int, good_k: float
+    pointwise: xr.DataArray,
+    pareto_k: xr.DataArray,
+    p: float,
+    n_draws: int,
+    good_k: float,
+    cls: type | None = None,
 ) -> Any:
     """ArviZ's LOO result. In both generations it has `elpd`, `p` and `elpd_i`."""
-    az, n = arviz(), pointwise.size
+    cls, n = cls or loo_class(), pointwise.size
     elpd, se = float(pointwise.sum()), float(np.sqrt(n * pointwise.values.var()))
     shared = {"n_samples": n_draws, "n_data_points": n, "warning": bool((pareto_k > good_k).any())}
     if not _is_legacy():
-        return az.ELPDDataLOO(
+        return cls(
             elpd=elpd, se=se, p=p, scale="log", good_k=good_k, elpd_i=pointwise,
             pareto_k=pareto_k, **shared,
         )  # fmt: skip
@@ -99,12 +122,25 @@ def elpd_result(
     entries = {"elpd_loo": elpd, "se": se, "p_loo": p, **shared, "loo_i": pointwise}
     entries |= {"pareto_k": pareto_k, "scale": "log", "good_k": good_k}
     entries |= {"elpd": elpd, "p": p, "elpd_i": pointwise}
-    return az.stats.ELPDData(data=list(entries.values()), index=list(entries))
+    return cls(data=list(entries.values()), index=list(entries))
 
 
 def compare(results: dict[str, Any]) -> Any:
-    """ArviZ's comparison table, unrounded. In both generations it has `elpd` and `p`."""
-    if not _is_legacy():
-        return arviz().compare(results, round_to="none")
-    table = arviz().compare(results)
-    return table.assign(elpd=table["elpd_loo"], p=table["p_loo"])
+    """ArviZ's comparison table, unrounded. In both generations it has `elpd` and `p`.
+
+    Stacking exponentiates each point's log score, so ArviZ is given them less the point's best.
+    That changes no difference and no weight.
+    """
+    best = np.max([result["elpd_i"].values for result in results.values()], axis=0)
+    shifted = {
+        name: elpd_result(r["elpd_i"] - best, r["pareto_k"], r["p"], r["n_samples"], r["good_k"])
+        for name, r in results.items()
+    }
+    if _is_legacy():
+        table = arviz().compare(shifted)
+        table = table.assign(elpd=table["elpd_loo"], p=table["p_loo"])
+    else:
+        table = arviz().compare(shifted, round_to="none")
+    for column in {"elpd", "elpd_loo", "se"} & set(table.columns):
+        table[column] = [results[name][column] for name in table.index]
+    return table
