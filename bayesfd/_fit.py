@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesfd._data.columns import as_labels, as_series, is_missing
-from bayesfd._data.table import Table, as_table
+from bayesfd._data.labels import is_unlabelled, join
 from bayesfd._posterior import bands, export, loo, netcdf
 from bayesfd._posterior.abilities import Grouped, HasComponents, HasCurveTerms, Testable
 from bayesfd._posterior.diagnose import Diagnosis, pareto_finding, quick_findings
@@ -212,7 +212,7 @@ class Fit:
             )
         pair = []
         for subject in (first, second):
-            table = Table(subject, training=False)
+            table = self._description.rows.read(subject)
             if len(table) != 1:
                 raise DataError(f"A contrast is between two single rows, not {len(table)} rows.")
             key = self._posterior.function_name(name)
@@ -231,7 +231,7 @@ class Fit:
         """
         if kind in ("mean", "response"):
             self._posterior.needs_likelihood(f"A prediction of the {kind}", "Pass kind='link'.")
-        table = None if new is None else as_table(new, training=False)
+        table = None if new is None else self._description.rows.read(new)
         return summarise(
             self._posterior, self._description.forecast(self._posterior.draws, table), kind, prob
         )
@@ -243,7 +243,7 @@ class Fit:
         """
         if not isinstance(self._description, HasComponents):
             raise FormulaError(f"A fit of {self._description.method} has no component scores.")
-        table = None if new is None else as_table(new, training=False)
+        table = None if new is None else self._description.rows.read(new)
         return summarise(
             self._posterior, self._description.scores(self._posterior.draws, table), "mean", prob
         )
@@ -306,12 +306,8 @@ class Fit:
             codes = description.group_codes(group) if isinstance(description, Grouped) else None
             group = self.model._training_column(group) if codes is None else codes
         column = as_series(group, "group")
-        if (
-            isinstance(group, pd.Series)
-            and group.index.is_unique
-            and self.rows.isin(group.index).all()
-        ):
-            column = group.loc[self.rows]
+        if isinstance(group, pd.Series):
+            column = self._for_rows(group)
         if len(column) != len(self.rows) or is_missing(column).any():
             raise DataError(
                 f"Groups or folds need a label for each of the {len(self.rows)} rows used."
@@ -320,6 +316,17 @@ class Fit:
         if codes.max() == 0:
             raise DataError("Cross-validation needs at least two groups or folds.")
         return codes
+
+    def _for_rows(self, group: pd.Series) -> pd.Series:
+        found = join(group.index, self.rows)
+        if found is not None and (found >= 0).all():
+            return group.iloc[found]
+        if is_unlabelled(group.index) or is_unlabelled(self.rows):
+            return group
+        raise DataError(
+            "The index of the groups or folds does not match the fit's rows. Pass an array to "
+            "pair them by position."
+        )
 
     def _usable_loo(self) -> LooResult | None:
         draws = self._posterior.draws

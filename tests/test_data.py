@@ -135,8 +135,7 @@ def test_labels_spelt_another_way_in_new_data():
     assert fit.predict({"old": [1], "g": ["007"]}).equals(
         fit.predict({"old": [True], "g": ["007"]})
     )
-    with pytest.warns(bfd.DataWarning, match="Is it '007'"):
-        fit.predict({"old": [1], "g": [7]})
+    assert fit.predict({"old": ["TRUE"], "g": [7]}).equals(fit.predict({"old": [1], "g": ["007"]}))
 
 
 def test_unmatched_ids_are_named():
@@ -273,7 +272,7 @@ def test_mixed_units_warn_and_skewed_data_do_not(recwarn):
         "af(x, transform='ecdf', derivative=1)",
         "lf(x) + lf(x, derivative=2)",
         "fpc(x, n=2, smooth=True)",
-        "lf(x, basis='fourier', k=7) + af(x, basis='cyclic')",
+        "lf(x, basis='fourier', k=7, domain=(1, 31)) + af(x, basis='cyclic', domain=(1, 31))",
     ],
 )
 def test_one_row_is_predicted_as_in_training(term, recwarn):

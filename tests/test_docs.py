@@ -1,6 +1,8 @@
 import inspect
 import re
 import runpy
+import subprocess
+import sys
 
 import pytest
 from conftest import ROOT
@@ -52,3 +54,21 @@ def test_every_public_name_has_a_docstring():
     ]:
         public += [getattr(cls, name) for name in dir(cls) if not name.startswith("_")]
     assert [each for each in public if not inspect.getdoc(each)] == []
+
+
+def test_the_example_term_is_all_that_a_term_needs(tmp_path):
+    imports = """
+from dataclasses import dataclass
+import numpy as np, bayesfd as bfd
+from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._support.storage import stored
+from bayesfd._terms.term import Term
+"""
+    use = """
+z = np.linspace(0, 4, 50)
+data = {"z": z, "y": (z - 2).clip(0) + np.sin(99 * z) / 20}
+bfd.FGAM("y ~ hinge(z, at=2)", data).fit("map").save("f")
+assert np.allclose(bfd.load("f").predict({"z": [1, 3]})["estimate"], [0, 1], atol=0.05)
+"""
+    (example,) = examples(ROOT / "docs" / "code.md", "py")
+    subprocess.run([sys.executable, "-c", imports + example + use], cwd=tmp_path, check=True)

@@ -15,6 +15,7 @@ from bayesfd import datasets, simulate
 from bayesfd._cli.spec import READ_OPTIONS
 from bayesfd._data.columns import as_labels
 from bayesfd._data.curves import Curves
+from bayesfd._data.labels import positions
 from bayesfd._data.names import find_name, label
 from bayesfd._data.reading.read_table import read_table
 from bayesfd._data.table import Table
@@ -100,10 +101,8 @@ def _selected(frame: pd.DataFrame, where: dict[str, Any]) -> pd.DataFrame:
     """The rows whose columns have the given value, or one of a list of values."""
     table, keep = Table(frame), np.ones(len(frame), bool)
     for name, wanted in where.items():
-        keep &= np.isin(
-            as_labels(table.column(name)),
-            [label(v) for v in (wanted if isinstance(wanted, list) else [wanted])],
-        )
+        values = dict.fromkeys(map(label, wanted if isinstance(wanted, list) else [wanted]))
+        keep &= positions(list(values), table.column(name)) >= 0
     if not keep.any():
         raise DataError(f"No row satisfies where = {where}.")
     return frame[keep]

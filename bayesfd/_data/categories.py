@@ -2,12 +2,11 @@
 
 import pandas as pd
 
+from bayesfd._data.labels import positions
 from bayesfd._data.names import label, label_order
 from bayesfd._data.table import Table
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, listed, suggestion
-
-_SAME = {"0": "False", "1": "True", "False": "0", "True": "1"}
 
 
 def learn_levels(table: Table, name: str) -> list[str]:
@@ -24,16 +23,8 @@ def learn_levels(table: Table, name: str) -> list[str]:
     return levels
 
 
-def level_for(text: str, levels: list[str]) -> str:
-    """Booleans and 0/1 stand for each other."""
-    return text if text in levels else _SAME.get(text, text)
-
-
 def level_codes(table: Table, name: str, levels: list[str]) -> Array:
-    labels = table.labels(name)
-    codes = pd.Index(levels).get_indexer(labels)
-    if (codes < 0).any() and len(levels) == 2:
-        codes = pd.Index(levels).get_indexer([level_for(text, levels) for text in labels])
+    labels, codes = table.labels(name), positions(levels, table.complete_column(name))
     if (codes < 0).any():
         unseen = labels[codes < 0][0]
         raise DataError(

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesfd._data.dtypes import from_foreign, plain
+from bayesfd._data.headers import with_units
 from bayesfd._data.names import label
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, listed, warn
 
 _CLOCK = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap])?\.?m?\.?", re.IGNORECASE)
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:?\d\d)?)?")
 _SLASHED = re.compile(r"(\d{1,2})([/.\-])(\d{1,2})\2(\d{4}|\d\d)\b(.*)")
 
 
@@ -24,8 +27,22 @@ def is_numeric(column: pd.Series) -> bool:
     return bool(column.dtype.kind in "iuf")
 
 
+def time_kind(column: pd.Series) -> str | None:
+    """ "dates" or "durations", if the column holds those, as text or Python objects too."""
+    if column.dtype.kind in "mM":
+        return "dates" if column.dtype.kind == "M" else "durations"
+    if column.dtype.kind != "O":
+        return None
+    cells = column[~is_missing(column)].astype(object)
+    if len(cells) and all(isinstance(x, datetime.timedelta) for x in cells):
+        return "durations"
+    is_date = (isinstance(x, datetime.date) or ISO_DATE.fullmatch(str(x).strip()) for x in cells)
+    return "dates" if len(cells) and all(is_date) else None
+
+
 def as_numbers(column: pd.Series, name: object) -> Array:
     """Floats, with NaN where a value is missing."""
+    column = plain(column)
     if column.dtype.kind in "mMc":
         raise DataError(
             f"'{name}' holds dates, durations or complex numbers. Convert it to real numbers, "
@@ -52,7 +69,7 @@ def as_numbers(column: pd.Series, name: object) -> Array:
 
 def is_missing(column: pd.Series) -> Array:
     missing = column.isna().to_numpy()
-    if column.dtype.kind == "O":
+    if column.dtype.kind in "OU":
         missing = missing | np.array([isinstance(x, str) and not x.strip() for x in column], bool)
     return missing
 
@@ -64,8 +81,11 @@ def as_labels(column: pd.Series | pd.Index) -> Array:
 
 def as_times(column: pd.Series, name: object) -> tuple[Array, str]:
     """Numbers and their unit: days since 1970 for dates, hours for clock times and durations."""
-    if column.dtype.kind == "m":
-        return (column / pd.Timedelta(hours=1)).to_numpy(dtype=float), "hours"
+    column = plain(column)
+    if time_kind(column) == "durations":
+        return (pd.to_timedelta(column.astype(object)) / pd.Timedelta(hours=1)).to_numpy(
+            dtype=float
+        ), "hours"
     if column.dtype.kind != "M":
         cells = column.astype(object)
         if pd.to_numeric(cells, errors="coerce").notna().mean() > 0.5:
@@ -74,6 +94,8 @@ def as_times(column: pd.Series, name: object) -> tuple[Array, str]:
         texts = [
             x.isoformat() if isinstance(x, datetime.time) else str(x).strip() for x in distinct
         ]
+        if (measured := with_units(texts)) is not None:
+            return np.array(measured[0])[codes], measured[1]
         if all(_CLOCK.fullmatch(text) for text in texts):
             hours = np.array([_hours(text) for text in texts])
             if np.diff(np.sort(hours)).max(initial=0) > max(6, 3 * (24 - np.ptp(hours))):
@@ -141,6 +163,7 @@ def mixed_units_note(values: Array, name: str) -> str | None:
 def as_series(values: Any, name: object) -> pd.Series:
     if isinstance(values, pd.Series):
         return values
+    values = from_foreign(values)
     if np.ndim(values) != 1:
         raise DataError(f"'{name}' should have one value for each row.")
     return pd.Series(values)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -11,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from bayesfd._data.columns import as_series
-from bayesfd._data.curves import Curves
-from bayesfd._data.names import find_name
-from bayesfd._support.errors import DataError, listed
-
-_TIME_NAMES = ("t", "time", "wavelength", "wavenumber", "position", "grid", "nm")
+from bayesfd._data.curves import TIME_NAMES, Curves
+from bayesfd._data.dtypes import from_foreign, type_name
+from bayesfd._data.frames import is_key_name
+from bayesfd._data.headers import flattened
+from bayesfd._data.labels import is_unlabelled, join
+from bayesfd._data.pairing import aligned, paired
+from bayesfd._support.errors import DataError, listed, warn
 
 
 def as_curves(value: Any) -> Curves:
@@ -25,30 +26,34 @@ def as_curves(value: Any) -> Curves:
 
 
 def split(data: Any) -> tuple[pd.DataFrame, dict[str, Curves]]:
+    data = from_foreign(data)
     if isinstance(data, pd.Series):  # one row
         data = data.to_frame().T.infer_objects()
     if isinstance(data, pd.DataFrame):
-        return data, {}
+        return flattened(data), {}
     if hasattr(data, "data_vars"):
         return _split_dataset(data)
     if not isinstance(data, Mapping):
         hint = " Read a file with bfd.read_table." if isinstance(data, str | os.PathLike) else ""
         raise DataError(
-            "Data must be a DataFrame, a dict or an xarray.Dataset, not "
-            f"{type(data).__name__}.{hint}"
+            "Data must be a frame of pandas, polars or pyarrow, a dict or an xarray.Dataset, not "
+            f"{type_name(data)}.{hint}"
         )
     curves, columns = {}, {}
     for name, value in data.items():
+        value = from_foreign(value)
         if _holds_curves(value):
             curves[name] = as_curves(value)
+        elif isinstance(value, pd.DataFrame):  # of one column
+            columns[name] = value.iloc[:, 0]
         elif hasattr(value, "dims") and value.ndim == 1:
             columns[name] = value.to_series() if value.indexes else value.values
         else:
             columns[name] = [value] if np.ndim(value) == 0 else value
     frame = _aligned(columns) if columns else _frame_for(curves)
-    has_index = not columns or any(isinstance(column, pd.Series) for column in columns.values())
+    labels = _row_labels(frame, columns, curves)
     for name, each in curves.items():
-        curves[name] = each = _following_hints(each, frame, has_index)
+        curves[name] = each = paired(each, frame, labels, name)
         if each.ids is None and len(each) != len(frame):
             raise DataError(
                 f"'{name}' has {len(each)} curves, but the data have {len(frame)} rows."
@@ -56,28 +61,23 @@ def split(data: Any) -> tuple[pd.DataFrame, dict[str, Curves]]:
     return frame, curves
 
 
-def _following_hints(curves: Curves, frame: pd.DataFrame, has_index: bool) -> Curves:
-    """Curves that came from a DataFrame go by its ids or its index, if the scalars share them."""
-    if curves.ids is not None or curves._hints is None:
-        return curves
-    index = curves._hints.index
-    named = [pd.Index(column) for _, column in curves._hints.items()] + [index] * all(index.names)
-    shared = [
-        ids
-        for ids in named
-        if all(
-            find_name(str(n), [*frame.columns, *frame.index.names]) is not None for n in ids.names
+def _row_labels(
+    frame: pd.DataFrame, columns: dict[Any, Any], curves: dict[str, Curves]
+) -> pd.Index | None:
+    """The index of the first piece that has one, which plain arrays follow."""
+    indexes = [column.index for column in columns.values() if isinstance(column, pd.Series)]
+    indexes += [c._hints.index for c in curves.values() if c.ids is None and c._hints is not None]
+    if not indexes:
+        return None
+    first, labelled = indexes[0], [index for index in indexes if not is_unlabelled(index)]
+    arrays = [name for name, column in columns.items() if not isinstance(column, pd.Series)]
+    arrays += [name for name, c in curves.items() if c.ids is None and c._hints is None]
+    if arrays and any(len(index) == len(first) and not index.equals(first) for index in labelled):
+        warn(
+            f"The labelled pieces of the data are in different orders. {listed(arrays)}, which has "
+            "no labels, was taken to follow the first of them."
         )
-    ]
-    ids = next((each for each in shared if each.is_unique), None)
-    if ids is None and has_index and _is_shuffle(index, frame.index):
-        return curves[index.get_indexer(frame.index)]
-    if ids is None and has_index and index.dtype.kind == "O" and frame.index.isin(index).any():
-        ids = index
-    ids = next(iter(shared), None) if ids is None else ids
-    joined = copy.copy(curves)
-    joined.ids = ids
-    return joined
+    return first if len(first) == len(frame) else None
 
 
 def _holds_curves(value: Any) -> bool:
@@ -88,37 +88,37 @@ def _holds_curves(value: Any) -> bool:
     return np.ndim(value) > 1 and np.shape(value)[1:] != (1,)
 
 
-def _is_shuffle(index: pd.Index, reference: pd.Index) -> bool:
-    return bool(
-        not index.equals(reference)
-        and index.is_unique
-        and len(index) == len(reference)
-        and reference.isin(index).all()
-    )
-
-
 def _aligned(columns: dict[Any, Any]) -> pd.DataFrame:
     """Series line up by their index, and plain arrays with the first of them."""
     given = [column for column in columns.values() if isinstance(column, pd.Series)]
     index = given[0].index if given else pd.RangeIndex(len(next(iter(columns.values()))))
-    aligned = {}
+    result = {}
     for name, column in columns.items():
-        if isinstance(column, pd.Series) and not column.index.equals(index):
-            if not _is_shuffle(column.index, index):
-                odd = listed(column.index.symmetric_difference(index, sort=False))
-                raise DataError(f"The index of '{name}' does not match the other data's: {odd}.")
-            column = column.reindex(index)
+        if isinstance(column, pd.Series):
+            column = aligned(column, index, name)
         column = as_series(np.ravel(column) if np.ndim(column) == 2 else column, name)
         if len(column) != len(index):
             raise DataError(f"'{name}' has {len(column)} values, but others have {len(index)}.")
-        aligned[name] = column.array
-    return pd.DataFrame(aligned, index=index)
+        result[name] = column.array
+    frame = pd.DataFrame(result, index=index)
+    for level in set(index.names) & set(frame.columns):
+        found = join(index.get_level_values(level), pd.Index(frame[level], name=level))
+        is_in_step = found is not None and np.array_equal(found, np.arange(len(index)))
+        if not is_in_step and not isinstance(columns[level], pd.Series):
+            raise DataError(
+                f"The array '{level}' differs from the index of that name, so the rows are not in "
+                "one order. Put the columns in one frame."
+            )
+    return frame
 
 
 def _frame_for(curves: dict[str, Curves]) -> pd.DataFrame:
     if not curves:
         return pd.DataFrame()
     first = next((c for c in curves.values() if c.ids is not None), next(iter(curves.values())))
+    if first.ids is None and first._hints is not None:  # its keys are then the rows'
+        keys = [name for name in first._hints.columns if is_key_name(name)]
+        return first._hints[keys].reset_index(drop=not all(first._hints.index.names) or bool(keys))
     return pd.DataFrame(index=pd.RangeIndex(len(first)) if first.ids is None else first.ids)
 
 
@@ -131,7 +131,7 @@ def _split_dataset(data: Any) -> tuple[pd.DataFrame, dict[str, Curves]]:
         return split(one_row | {a.name: Curves(a.expand_dims("row_")) for a in arrays if a.ndim})
     # The rows are the dimension that most variables lie along, and that is not named like a time.
     dims = [dim for name, v in data.variables.items() if name not in data.dims for dim in v.dims]
-    row_dim = max(dims, key=lambda dim: (str(dim).lower() not in _TIME_NAMES, dims.count(dim)))
+    row_dim = max(dims, key=lambda dim: (str(dim).lower() not in TIME_NAMES, dims.count(dim)))
     index = data.indexes.get(row_dim, pd.RangeIndex(data.sizes[row_dim]))
     columns = {
         name: variable.values

@@ -11,25 +11,31 @@ import numpy as np
 import pandas as pd
 
 from bayesfd._data.columns import as_times
+from bayesfd._data.dtypes import from_foreign
 from bayesfd._data.frames import (
     as_frame,
     by_headers,
-    column_of,
     frame_numbers,
+    ids_of,
     long_points,
     row_hints,
+    single_level,
     stem_columns,
 )
+from bayesfd._data.headers import has_other_units, offered_names
+from bayesfd._data.names import folded
 from bayesfd._splines.basis import Basis
 from bayesfd._splines.quadrature import trapezoid_weights
 from bayesfd._splines.smoother import Smoother
 from bayesfd._support import limits
 from bayesfd._support.arrays import Array, blocks
-from bayesfd._support.errors import DataError, FormulaError, listed, whole_number
+from bayesfd._support.errors import DataError, FormulaError, listed, warn, whole_number
+from bayesfd._support.types import Data
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+TIME_NAMES = ("t", "time", "wavelength", "wavenumber", "position", "grid", "nm")
 _DASK_BATCH_VALUES = 16_000_000
 
 
@@ -44,7 +50,8 @@ class Curves:
         The points, in any order: numbers, dates or clock times. By default a DataArray's last
         coordinate or a DataFrame's numeric headers, or else evenly spaced on [0, 1].
     ids, id_name
-        An id for each curve, and the name of the column that holds the ids in other data.
+        An id for each curve, and the name of the column that holds the ids in other data. Ids of
+        several parts are a DataFrame, a MultiIndex, or tuples with a list of names.
         Curves with ids are joined to other data by them, never by position.
     t_name
         What to call the horizontal axis in plots.
@@ -56,51 +63,70 @@ class Curves:
         grid: Any = None,
         *,
         ids: Any = None,
-        id_name: str = "id",
+        id_name: str | list[str] = "id",
         t_name: str = "t",
     ) -> None:
         self._hints: pd.DataFrame | None = None
+        self._headers: list[str] | None = None  # of the points, if they came with no times
+        self._unread: Array | None = None  # the columns' first order, for `with_headers_unread`
+        values = from_foreign(values)
         if hasattr(values, "dims") and values.ndim == 2:
+            is_time = [str(dim).lower() in TIME_NAMES for dim in values.dims]
+            values = values.T if is_time == [True, False] and grid is None else values
             row_dim, t_dim = values.dims
             if grid is None and t_dim in values.coords:
                 grid, t_name = values[t_dim].values, str(t_dim) if t_name == "t" else t_name
             if ids is None and row_dim in values.coords:
-                ids, id_name = values[row_dim].values, str(row_dim)
+                ids = (
+                    values.indexes[row_dim] if row_dim in values.indexes else values[row_dim].values
+                )
+                id_name = str(row_dim)
             values = values.data if values.chunks else values.values
         elif isinstance(values, pd.DataFrame):
-            self._hints = row_hints(values)
-            if grid is None:
-                values, grid = by_headers(values)
-            values = frame_numbers(values)
-        self._values = _checked_values(values)
+            values, grid = self._read_frame(values, grid)
+        self._values = _checked_values(values, 1 if grid is not None else 2)
         self._times, unit = _checked_grid(grid, self._values.shape[1])
         if (np.diff(self._times) < 0).any():
             order = np.argsort(self._times)
             falling = (np.diff(order) == -1).all()  # a view spares copying a large array
             self._values = self._values[:, ::-1] if falling else self._values[:, order]
             self._times = self._times[order]
-        self.ids: pd.Index | None = None if ids is None else pd.Index(ids, name=id_name)
+        self.ids: pd.Index | None = None if ids is None else _checked_ids(ids, id_name)
         self.t_name = f"{t_name} ({unit})" if unit else t_name
         if self.ids is not None and len(self.ids) != len(self):
             raise DataError(f"There are {len(self.ids)} ids for {len(self)} curves.")
 
+    def _read_frame(self, frame: pd.DataFrame, grid: Any) -> tuple[Array, Any]:
+        names, original = frame.columns.tolist(), frame
+        if grid is None:
+            frame = single_level(frame)
+            names, grid = by_headers(frame)
+            stems = [None, *offered_names(names)]
+            if original is not frame or any(has_other_units(stem, names) for stem in stems):
+                self._unread = np.array([names.index(n) for n in frame.columns if n in names])
+        if grid is None and names != list(range(len(names))):
+            self._headers = [folded(name) for name in names]
+        self._hints = row_hints(frame, names)
+        return frame_numbers(frame if names == frame.columns.tolist() else frame[names]), grid
+
     @classmethod
-    def from_wide(cls, df: pd.DataFrame, stem: str | None = None, id: str | None = None) -> Curves:
+    def from_wide(
+        cls, df: Data, stem: str | None = None, id: str | list[str] | None = None
+    ) -> Curves:
         """Curves from the columns `stem_1`, `stem_2`, …, whose numbers are the grid.
 
-        With no stem, the columns whose headers are bare numbers. `id` names a column of ids;
-        without it, a column `id` or the index serves if the other data have it too.
+        With no stem, the columns whose headers are bare numbers. `id` names a column of ids, or
+        several; without it, the index or columns such as `id` serve if the other data have them.
         """
         df = as_frame(df)
         names, grid = stem_columns(df, stem)
-        ids = None if id is None else column_of(df, id)
-        curves = cls(frame_numbers(df[names]), grid, ids=ids, id_name=id or "id")
-        curves._hints = row_hints(df)
+        curves = cls(frame_numbers(df[names]), grid)
+        curves.ids, curves._hints = None if id is None else ids_of(df, id), row_hints(df, names)
         return curves
 
     @classmethod
     def from_long(
-        cls, df: pd.DataFrame, id: str | list[str] = "id", t: str = "t", value: str = "value"
+        cls, df: Data, id: str | list[str] = "id", t: str = "t", value: str = "value"
     ) -> Curves:
         """Curves from a table with a row for each point, in any order.
 
@@ -110,7 +136,8 @@ class Curves:
         keys = [id] if isinstance(id, str) else list(id)
         curves = object.__new__(cls)
         curves._values, curves._times, curves.ids, unit = long_points(as_frame(df), keys, t, value)
-        curves._hints, curves.t_name = None, f"{t} ({unit})" if unit else t
+        curves._hints = curves._headers = curves._unread = None
+        curves.t_name = f"{t} ({unit})" if unit else t
         return curves
 
     @classmethod
@@ -249,6 +276,46 @@ def in_blocks(curves: Curves, cost: int = 1) -> Iterator[tuple[slice, Array, Arr
             yield slice(start + rows.start, start + rows.stop), *points_of(batch[rows])
 
 
+def like_training(curves: Curves, headers: list[str] | None, name: str) -> Curves:
+    """New curves with their columns under the training curves' `headers`, if both have such."""
+    if headers is None or curves._headers in (None, headers):
+        return curves
+    assert curves._headers is not None
+    unknown = [header for header in curves._headers if header not in headers]
+    if unknown or len(set(headers)) < len(headers):
+        raise DataError(
+            f"The new curves '{name}' have the columns {listed(unknown or curves._headers)}, and "
+            f"the training curves {listed(headers)}. Rename them, or pass an array in that order."
+        )
+    if absent := [header for header in headers if header not in curves._headers]:
+        warn(f"The new curves '{name}' lack the columns {listed(absent)}, which count as gaps.")
+    values = np.full((len(curves), len(headers)), np.nan)
+    values[:, [headers.index(header) for header in curves._headers]] = curves._values
+    return _evenly_spaced(curves, values)
+
+
+def with_headers_unread(curves: Curves) -> Curves:
+    """For a fit of format 1, which took headers such as '4h' as evenly spaced."""
+    return (
+        curves
+        if curves._unread is None
+        else _evenly_spaced(curves, curves._values[:, curves._unread])
+    )
+
+
+def _evenly_spaced(curves: Curves, values: Array) -> Curves:
+    other = copy.copy(curves)
+    other._values, other._times = values, np.linspace(0, 1, values.shape[1])
+    other._headers = other._unread = None
+    return other
+
+
+def check_has_extent(curves: Curves, name: str) -> None:
+    """One point will do for a new subject, but not to learn from."""
+    if not np.ptp(curves.domain):
+        raise DataError(f"The curves '{name}' need two or more distinct times.")
+
+
 def survey(curves: Curves, name: str, index: pd.Index | None = None) -> pd.DataFrame:
     """Each curve's count of points and their mean, after checking that it can be used."""
     if index is None:
@@ -315,7 +382,25 @@ def learn_smoother(
     return Smoother(basis, order, max(float(smoothing), 1e-10))
 
 
-def _checked_values(values: Any) -> Any:
+def _checked_ids(ids: Any, name: str | list[str]) -> pd.Index:
+    ids = from_foreign(ids)
+    if isinstance(ids, pd.DataFrame):
+        return ids_of(ids, ids.columns.tolist())
+    if not isinstance(ids, pd.Index):
+        ids = pd.Index(list(map(tuple, ids)) if np.ndim(ids) == 2 else ids)
+    if ids.nlevels > 1 and isinstance(name, str) and all(ids.names):
+        return ids
+    names = [name] if isinstance(name, str) else list(name)
+    if len(names) != ids.nlevels:
+        raise DataError(
+            f"The ids have {ids.nlevels} parts. Name each, as in id_name=['id', 'visit']."
+        )
+    return ids.set_names(names)
+
+
+def _checked_values(values: Any, fewest_points: int) -> Any:
+    if hasattr(values, "dask") and np.isnan(values.shape).any():
+        values = values[...].compute_chunk_sizes()
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(float), np.nan)
     if not hasattr(values, "dask"):
@@ -331,7 +416,7 @@ def _checked_values(values: Any) -> Any:
     if values.dtype.kind == "c":
         raise DataError("Curves must be real, not complex numbers.")
     values = values[None] if values.ndim == 1 else values
-    if values.ndim != 2 or values.shape[1] < 2:
+    if values.ndim != 2 or values.shape[1] < fewest_points:
         raise DataError(f"Curves need a row each and two or more points, not shape {values.shape}.")
     return values
 

@@ -11,37 +11,60 @@ import numpy as np
 import pandas as pd
 
 from bayesfd._data.columns import as_labels, as_numbers, as_times, is_missing
-from bayesfd._data.names import find_name, folded, label_order, numbered_columns, offered_names
+from bayesfd._data.dtypes import from_foreign, plain, type_name
+from bayesfd._data.headers import flattened, in_calendar_order, numbered_columns, offered_names
+from bayesfd._data.names import find_name, folded, label_order
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, listed, suggestion, warn
 
+_KEY_NAME = re.compile(r"(.*[_.])?id|subject|patient|participant|visit|session|trial")
+
 
 def as_frame(df: Any) -> pd.DataFrame:
+    df = from_foreign(df)
     if not isinstance(df, pd.DataFrame | Mapping):
         raise DataError(
-            f"A DataFrame is needed, not {type(df).__name__}. Read a file with bfd.read_table; "
+            f"A frame of pandas, polars or pyarrow is needed, not {type_name(df)}. "
+            "Read a file with bfd.read_table; "
             "for an array, use Curves(values, grid)."
         )
-    return df if isinstance(df, pd.DataFrame) else pd.DataFrame(df)
+    return flattened(df if isinstance(df, pd.DataFrame) else pd.DataFrame(df))
 
 
 def column_of(df: pd.DataFrame, name: str) -> pd.Series:
     key = find_name(name, df.columns)
     if key is not None:
-        return df[key]
+        return plain(df[key])
     if name in df.index.names:
-        return pd.Series(df.index.get_level_values(name), index=df.index)
+        return plain(pd.Series(df.index.get_level_values(name), index=df.index))
     raise DataError(f"There is no column '{name}'. {suggestion(name, offered_names(df.columns))}")
 
 
-def row_hints(df: pd.DataFrame) -> pd.DataFrame:
-    """What could tell the rows apart, if other data have it too: the index, and any `id`."""
-    key = find_name("id", df.columns)
-    return pd.DataFrame(index=df.index) if key is None else df[key].to_frame()
+def ids_of(df: pd.DataFrame, id: str | list[str]) -> pd.Index:
+    names = [id] if isinstance(id, str) else list(id)
+    return as_index([column_of(df, name) for name in names], names)
+
+
+def as_index(columns: list[Any], names: list[str]) -> pd.Index:
+    levels = [pd.Index(column, name=name) for column, name in zip(columns, names)]
+    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+
+
+def row_hints(df: pd.DataFrame, points: list[Any]) -> pd.DataFrame:
+    """What could tell the rows apart, if other data have it too: the index, and the columns that
+    are neither points of the curves nor measurements."""
+    taken = set(points)
+    others = [(j, name) for j, name in enumerate(df.columns.tolist()) if name not in taken]
+    kinds = [dtype.kind for dtype in df.dtypes] if others else []
+    return df.iloc[:, [j for j, name in others if kinds[j] != "f" or is_key_name(name)]]
+
+
+def is_key_name(name: object) -> bool:
+    return bool(_KEY_NAME.fullmatch(folded(name)))
 
 
 def frame_numbers(frame: pd.DataFrame) -> Array:
-    if all(dtype.kind in "iuf" for dtype in frame.dtypes):
+    if all(dtype.kind in "iuf" for dtype in set(frame.dtypes)):
         return frame.to_numpy(dtype=float, na_value=np.nan)
     return np.column_stack([as_numbers(column, name) for name, column in frame.items()])
 
@@ -54,7 +77,10 @@ def stem_columns(df: pd.DataFrame, stem: str | None) -> tuple[list[Any], list[fl
         hint = suggestion(stem, offered_names(df.columns))
         raise DataError(f"There are no columns with {wanted}. {hint}")
     if stem is not None and len(names) < df.shape[1]:
-        taken, start = set(names), re.compile(re.escape(folded(stem)) + r"[_.\-]?\d[\d_.\-]*")
+        taken, start = (
+            set(names),
+            re.compile(re.escape(folded(stem)) + r"[_.\-]?(m|neg|minus)?\d[\d_.\-]*"),
+        )
         passed_over = [
             c for c in df.columns.tolist() if c not in taken and start.fullmatch(folded(c))
         ]
@@ -64,7 +90,9 @@ def stem_columns(df: pd.DataFrame, stem: str | None) -> tuple[list[Any], list[fl
                 raise DataError(f"{message}. Write their times as in {stem}_852.02.")
             warn(f"{message}, so they are not part of the curves.")
     if len(names) > 5:
-        prefixes = [str(name).rstrip("0123456789.,-").strip().casefold() for name in names]
+        prefixes = [
+            re.sub(r"[.\-]*\d.*", "", folded(name)[len(folded(stem or "")) :]) for name in names
+        ]
         usual, count = Counter(prefixes).most_common(1)[0]
         odd = [name for name, prefix in zip(names, prefixes) if prefix != usual] * (
             count > 0.8 * len(names)
@@ -79,23 +107,42 @@ def stem_columns(df: pd.DataFrame, stem: str | None) -> tuple[list[Any], list[fl
     return names, grid
 
 
-def by_headers(frame: pd.DataFrame) -> tuple[pd.DataFrame, Any]:
-    """For a frame that should hold curves alone: its points, and the grid its headers give."""
-    frame = frame.drop(columns=row_hints(frame).columns)
-    if frame.columns.equals(pd.RangeIndex(frame.shape[1])):
-        return frame, None
-    for stem in [None, *offered_names(frame.columns)]:
-        names, grid = numbered_columns(stem, frame.columns)
-        if len(names) == frame.shape[1]:
-            return frame[names], grid
-        if len(names) > frame.shape[1] / 2:
+def by_headers(frame: pd.DataFrame) -> tuple[list[Any], Any]:
+    """For a frame that should hold curves alone: its points, and the grid that its headers give."""
+    headers = [name for name in frame.columns.tolist() if not is_key_name(name)]
+    if headers == list(range(len(headers))) and frame.columns.name is None:
+        return headers, None
+    for stem in [None, *offered_names(headers)]:
+        names, grid = numbered_columns(stem, headers)
+        if len(names) == len(headers):
+            return names, grid
+        if len(names) > len(headers) / 2:
             raise DataError(
-                f"The columns {listed(frame.columns.difference(names, sort=False))} are not points "
-                "of the curves. Leave them out, or use Curves.from_wide(df, stem)."
+                f"The columns {listed(name for name in headers if name not in names)} are not "
+                "points of the curves. Leave them out, or use Curves.from_wide(df, stem)."
             )
-    if all(re.search(r"\d[:/.\-]\d", str(header)) for header in frame.columns):
-        return frame, frame.columns  # dates or clock times
-    return frame, None
+    if all(re.search(r"\d[:/.\-]\d", str(header)) for header in headers):
+        return headers, pd.Index(headers)  # dates or clock times
+    if numbered := [name for name in headers if re.search(r"\d", str(name))]:
+        warn(
+            f"The headers {listed(numbered, 3)} were not read as times, so the points are taken as "
+            "evenly spaced, in the order of the columns. Give the times as Curves(frame, grid)."
+        )
+    return in_calendar_order(headers), None
+
+
+def single_level(frame: pd.DataFrame) -> pd.DataFrame:
+    """Without the levels of headers that name the one thing measured, as pivot() leaves them."""
+    if frame.columns.nlevels == 1:
+        return frame
+    levels = [frame.columns.get_level_values(j) for j in range(frame.columns.nlevels)]
+    varying = [level for level in levels if level.nunique() > 1]
+    if len(varying) != 1:
+        raise DataError(
+            f"The headers have {len(varying)} levels that vary. Take one set of curves, as in "
+            f"frame[{frame.columns[0][0]!r}]."
+        )
+    return frame.set_axis(varying[0].rename(varying[0].name or "t"), axis=1)
 
 
 def long_points(
@@ -131,15 +178,12 @@ def _sorted_ids(columns: list[pd.Series], names: list[str]) -> tuple[Array, pd.I
         ranks.append(pd.Index(sorted(set(labels), key=label_order)).get_indexer(labels))
     combined = np.ravel_multi_index(ranks, [rank.max() + 1 for rank in ranks])
     _, first, codes = np.unique(combined, return_index=True, return_inverse=True)
-    levels = [pd.Index(column.iloc[first], name=name) for column, name in zip(columns, names)]
-    return codes, levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+    return codes, as_index([column.iloc[first] for column in columns], names)
 
 
 def _laid_out(rows: Array, times: Array, values: Array) -> tuple[Array, Array]:
     """Sorted points on one grid if most times are shared, or else each curve on its own."""
     grid, counts = np.unique(times), np.bincount(rows)
-    if len(grid) < 2:
-        raise DataError("Curves need two or more distinct times.")
     if len(grid) <= 2 * counts.max():
         table = np.full((len(counts), len(grid)), np.nan)
         table[rows, np.searchsorted(grid, times)] = values

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from bayesfd._data.curves import Curves
+from bayesfd._data.curves import Curves, points_of
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError
 
 _DOMAIN_SLACK = 0.1
+_LONG_GAP = 0.1  # of the domain
 
 
 def interpolate(values: Array, times: Array, grid: Array, mean: Array) -> Array:
@@ -25,6 +26,37 @@ def interpolate(values: Array, times: Array, grid: Array, mean: Array) -> Array:
         at = each[row, seen]
         result[row] = mean + np.interp(grid, at, values[row, seen] - np.interp(at, grid, mean))
     return result
+
+
+def past_ends(values: Array, times: Array, grid: Array) -> Array:
+    """(curves, grid): where the grid lies before a curve's first point, or after its last."""
+    seen = np.where(np.isnan(values), np.nan, times)
+    slack = 1e-9 * np.ptp(grid)
+    first, last = np.nanmin(seen, axis=1)[:, None], np.nanmax(seen, axis=1)[:, None]
+    return (grid < first - slack) | (grid > last + slack)
+
+
+def unobserved_shares(values: Array, times: Array, grid: Array) -> Array:
+    """For curves on their own times: the share of the domain in each one's long gaps and ends."""
+    seen = np.sort(np.where(np.isnan(values), np.nan, times), axis=1)
+    ends = np.column_stack([seen[:, 0] - grid[0], grid[-1] - np.nanmax(seen, axis=1)]) / np.ptp(
+        grid
+    )
+    gaps = np.nan_to_num(np.diff(seen, axis=1)) / np.ptp(grid)
+    return (ends * (ends > _LONG_GAP / 2)).sum(axis=1) + (gaps * (gaps > _LONG_GAP)).sum(axis=1)
+
+
+def scattered_note(curves: Curves, name: str) -> str | None:
+    """A warning if the curves hardly overlap in time, as when each is on a date of its own."""
+    values, times = points_of(curves)
+    seen = np.where(np.isnan(values), np.nan, times)
+    spans = (np.nanmax(seen, axis=1) - np.nanmin(seen, axis=1)) / np.ptp(curves.domain)
+    if np.quantile(spans, 0.9) > 0.2:
+        return None
+    return (
+        f"A typical curve of '{name}' covers only {np.median(spans):.1%} of the domain, and the "
+        "rest of it is made up. If each has its own start, measure time from that."
+    )
 
 
 def mean_curve(values: Array, times: Array, grid: Array) -> Array:
@@ -49,6 +81,7 @@ def check_domain(curves: Curves, grid: Array, name: str, partial_allowed: bool) 
     unplaced = (lower, upper) == (0, 1) and curves.ids is None
     is_ragged = curves.ids is not None or np.isin(curves.grid, grid).all()
     partial_allowed |= bool(is_ragged and upper - lower > (grid[-1] - grid[0]) / 2)
+    partial_allowed |= lower == upper  # a subject with one point
     if beyond or (short and (unplaced or not partial_allowed)):
         raise DataError(
             f"The new curves '{name}' are on another domain: they run from {lower:g} to {upper:g}, "

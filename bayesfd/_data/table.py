@@ -10,13 +10,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfd._data.columns import as_labels, as_numbers, is_missing, mixed_units_note
+from bayesfd._data.columns import (
+    as_labels,
+    as_numbers,
+    as_times,
+    is_missing,
+    mixed_units_note,
+    time_kind,
+)
 from bayesfd._data.containers import split
-from bayesfd._data.curves import Curves, in_blocks
-from bayesfd._data.names import find_name, numbered_columns, offered_names
+from bayesfd._data.curves import (
+    Curves,
+    check_has_extent,
+    in_blocks,
+    like_training,
+    with_headers_unread,
+)
+from bayesfd._data.dtypes import plain
+from bayesfd._data.frames import as_index
+from bayesfd._data.headers import numbered_columns, offered_names
+from bayesfd._data.labels import join
+from bayesfd._data.names import find_name
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, listed, one_of, suggestion, warn
 from bayesfd._support.storage import stored
+from bayesfd._support.types import Data
 
 _FAR = 6.0
 # New data often pass the training range by a little. This share of it is no longer chance.
@@ -31,6 +49,15 @@ class RowRecord:
     index: pd.Index
     dropped: pd.Index
     notes: list[str]
+    # What new data are read by. Fits of format 1 have None for both.
+    headers: dict[str, list[str]] | None  # of the curves whose columns gave no times
+    times: dict[str, str] | None  # the covariates that were "dates" or "durations"
+
+    def read(self, data: Data | Table) -> Table:
+        """New data, to be read as these rows were."""
+        table = as_table(data, training=False)
+        table.like = self
+        return table
 
 
 class Table:
@@ -39,6 +66,8 @@ class Table:
     def __init__(self, data: Any, training: bool = True) -> None:
         self.training = training
         self.notes: list[str] = []
+        self.like: RowRecord | None = None
+        self._times: dict[str, str] = {}
         self._matched: dict[str, Curves] = {}
         self.learnt: dict[tuple[Any, ...], Any] = {}  # spares work when a model is built again
         self._guessed: set[str] = (
@@ -57,7 +86,8 @@ class Table:
         return len(self.frame)
 
     def record(self) -> RowRecord:
-        return RowRecord(self.index, self.dropped, list(self.notes))
+        headers = {name: c._headers for name, c in self._matched.items() if c._headers}
+        return RowRecord(self.index, self.dropped, list(self.notes), headers, dict(self._times))
 
     def note(self, message: str | None, loud: bool = True) -> None:
         if message and message not in self.notes:
@@ -107,9 +137,9 @@ class Table:
     def column(self, name: str) -> pd.Series:
         key = self._column_key(name)
         if key is not None:
-            return self.frame[key]
+            return plain(self.frame[key])
         if name in self.index.names:
-            return pd.Series(self.index.get_level_values(name), index=self.index, name=name)
+            return plain(pd.Series(self.index.get_level_values(name), index=self.index, name=name))
         if self._curves_key(name) is not None or self._has_stem(name):
             raise DataError(
                 f"'{name}' is a set of curves, where one value for each row is needed. "
@@ -127,8 +157,23 @@ class Table:
             )
         return column
 
-    def numbers(self, name: str) -> Array:
-        values = as_numbers(self.complete_column(name), name)
+    def numbers(self, name: str, times: bool = True) -> Array:
+        """With `times`, dates count as days since 1970, and durations as hours."""
+        column = self.complete_column(name)
+        kind = time_kind(column) if times else None
+        if self.like and kind != (trained := (self.like.times or {}).get(name)):
+            raise DataError(
+                f"'{name}' held {trained or 'numbers'} in training, but not in the new data. "
+                "Convert it."
+            )
+        if kind:
+            values, unit = as_times(column, name)
+            self._times[name] = kind
+            # A few dates as text may well be meant as categories.
+            is_loud = self.training and column.dtype.kind == "O" and column.nunique() < 10
+            self.note(f"'{name}' counts in {unit}; C({name}) would be a category.", is_loud)
+            return values
+        values = as_numbers(column, name)
         if self.training:
             self.note(mixed_units_note(values, name))
         return values
@@ -150,13 +195,19 @@ class Table:
             curves, positions = self._locate(name)
             if positions is not None:
                 if (positions < 0).any():
-                    absent = self._keys(curves, name)[positions < 0].unique()
+                    absent = _as_text(self._keys(curves, name)[positions < 0])
                     remedy = ", or pass missing='drop' to leave them out" if self.training else ""
                     raise DataError(
                         f"'{name}' has no curve for ids {listed(absent)}. Add them{remedy}."
                     )
                 if len(positions) != len(curves) or (positions != np.arange(len(curves))).any():
                     curves = curves[positions]
+            if self.training:
+                check_has_extent(curves, name)
+            elif self.like and self.like.headers is None:
+                curves = with_headers_unread(curves)
+            elif self.like and self.like.headers:
+                curves = like_training(curves, self.like.headers.get(name), name)
             self._matched[name] = curves
         return self._matched[name]
 
@@ -180,25 +231,27 @@ class Table:
         curves = self._curves[key]
         if curves.ids is None:
             return curves, None
-        ids, wanted = _label_index(curves.ids), self._keys(curves, name)
-        if ids.equals(wanted):
-            return curves, None
-        if ids.has_duplicates:
+        ids = curves.ids
+        found = join(ids, self._keys(curves, name))
+        if found is None:
             raise DataError(
-                f"'{name}' has several curves for ids {listed(ids[ids.duplicated()].unique())}, "
+                f"'{name}' has several curves for ids {listed(_as_text(ids[ids.duplicated()]))}, "
                 "so they cannot be matched to rows. Give each curve its own id."
             )
-        unused = ids.difference(wanted)
+        unused = np.setdiff1d(np.arange(len(ids)), found)
         if len(unused) and self.training and not len(self.dropped):
-            self.note(f"The curves of '{name}' with ids {listed(unused)} match no row: not used.")
-        return curves, ids.get_indexer(wanted)
+            self.note(
+                f"The curves of '{name}' with ids {listed(_as_text(ids[unused]))} match no row: "
+                "not used."
+            )
+        return curves, found
 
     def _keys(self, curves: Curves, name: str) -> pd.Index:
         assert curves.ids is not None
         names = [str(level) for level in curves.ids.names]
         if all(self.has_column(level) for level in names):
-            return _label_index(pd.MultiIndex.from_arrays([self.column(n) for n in names]))
-        index, ids = _label_index(self.index), _label_index(curves.ids)
+            return as_index([self.column(level) for level in names], names)
+        index, ids = pd.Index(_as_text(self.index)), pd.Index(_as_text(curves.ids))
         if self.index.dtype.kind in "iu" and self.index.name is None:
             # Row numbers are no ids, though they may be the same numbers by chance.
             twins = [c for c, values in self.frame.items() if set(as_labels(values)) == set(ids)]
@@ -212,13 +265,14 @@ class Table:
                     "to row labels."
                 )
         else:
-            usable = index.nlevels == ids.nlevels and index.isin(ids).any()
+            found = join(curves.ids.unique(), self.index)
+            usable = found is not None and (found >= 0).any()
         if not usable:
             raise DataError(
                 f"The curves '{name}' have ids, but the other data have no column {listed(names)} "
                 "to match them by. Add it: curves with ids are never matched by position."
             )
-        return index
+        return self.index
 
     def complete(self, missing: str, columns: Iterable[str], curves: Iterable[str]) -> Table:
         """This table; with missing='drop', only the rows that have all that is named."""
@@ -247,7 +301,7 @@ class Table:
         if "" in self._matched:  # the bare headers go by the one name that took them
             taken = next(n for n, c in self._matched.items() if n and c is self._matched[""])
             subset._matched[""] = subset._matched[taken]
-        subset._curves, subset.learnt = {}, {}
+        subset._curves, subset.learnt, subset._times = {}, {}, dict(self._times)
         for name, curves in self._curves.items():
             in_step = curves.ids is None or (
                 len(curves) == len(self)
@@ -261,6 +315,7 @@ def as_table(data: Any, training: bool) -> Table:
     return data if isinstance(data, Table) else Table(data, training)
 
 
-def _label_index(index: pd.Index) -> pd.Index:
+def _as_text(index: pd.Index) -> list[Any]:
+    """The distinct labels."""
     levels = [as_labels(index.get_level_values(level)) for level in range(index.nlevels)]
-    return pd.Index(levels[0]) if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+    return list(dict.fromkeys(levels[0] if len(levels) == 1 else zip(*levels)))

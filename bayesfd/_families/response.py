@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfd._data.categories import learn_levels, level_codes, level_for
+from bayesfd._data.categories import learn_levels, level_codes
 from bayesfd._data.columns import as_numbers, is_numeric
-from bayesfd._data.names import label
+from bayesfd._data.labels import positions
+from bayesfd._data.names import label_order
 from bayesfd._data.table import Table
 from bayesfd._families.family import FAMILIES, Family, resolve_family
 from bayesfd._priors.distributions import PriorChoices
@@ -108,7 +109,7 @@ class Response:
             return level_codes(table, self.name, self.levels).astype(float)
         if self.is_discrete:  # counts come in one unit
             return as_numbers(table.complete_column(self.name), self.name)
-        return table.numbers(self.name)
+        return table.numbers(self.name, times=False)
 
     def read_trials(self, table: Table) -> Array:
         source = self.trials_source
@@ -172,13 +173,22 @@ def _binary_levels(table: Table, name: str, event: Any) -> list[str]:
             "For counts out of n, write 'y | trials(n) ~ …' with family='binomial'."
         )
     if event is None:
-        if is_numeric(table.column(name)) and levels != ["0", "1"]:
+        # Whatever the order of a Categorical, 1 and True are what is modelled.
+        if sorted(order := positions(["0", "1"], pd.Index(levels))) == [0, 1]:
+            return [levels[j] for j in order]
+        column = table.column(name)
+        if levels != sorted(levels, key=label_order) and not column.cat.ordered:
+            table.note(
+                f"'{name}' is a Categorical in an order of its own, so '{levels[1]}' is modelled, "
+                f"not '{levels[0]}'. Say which you mean with event=."
+            )
+        if is_numeric(column):
             raise DataError(
                 f"The binary response '{name}' has the values {' and '.join(levels)}, not 0 and 1. "
                 f"Say which to model, as in event={levels[1]}."
             )
         return levels
-    modelled = level_for(label(event), levels)
-    if modelled not in levels:
+    modelled = positions(levels, pd.Index([event]))[0]
+    if modelled < 0:
         raise DataError(f"The event {event!r} is not a value of '{name}': {listed(levels)}.")
-    return sorted(levels, key=lambda level: level == modelled)
+    return sorted(levels, key=lambda level: level == levels[modelled])

@@ -2,19 +2,30 @@
 
 from __future__ import annotations
 
-import math
 import numbers
 from dataclasses import replace
 from typing import Any
 
 from bayesfd._splines.basis import KINDS, PENALTIES, Basis
+from bayesfd._splines.period import basis_interval
 from bayesfd._support import limits
+from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError, one_of, whole_number
 
 BASIS_OPTIONS = ("k", "basis", "order", "penalty", "smoothing", "domain", "adaptive")
 CURVE_OPTIONS = (*BASIS_OPTIONS, "derivative")
 
 _ADAPTIVE_SIZE = 40
+_FROM_R = {
+    "bs": "Write basis='bspline', 'cyclic' or 'fourier'; adaptive=True; or (1 | group).",
+    "m": "Write order=.",
+    "sp": "Write smoothing=.",
+    "fx": "A very small smoothing= leaves a term unpenalised.",
+    "argvals": "Give the times with the data, as Curves(values, grid).",
+    "Qtransform": "Write transform='ecdf'.",
+    "ncomp": "Write n=.",
+    "pve": "Write the share as n=0.99.",
+}
 
 
 class Sizes:
@@ -42,6 +53,8 @@ class Options:
         name: str = "",
     ) -> None:
         for key in given:
+            if key in _FROM_R:
+                raise FormulaError(f"'{key}' in {where} is R's option. {_FROM_R[key]}")
             one_of(key, allowed, f"option of {where}:")
         self._given, self.where, self._axes = given, where, axes
         self._sizes, self.name = sizes or Sizes(), name
@@ -116,11 +129,12 @@ class Options:
         value = self.along("smoothing", axis)
         return None if value is None else positive(value, f"smoothing in {self.where}")
 
-    def basis(self, lower: float, upper: float, default_size: int, axis: str = "t") -> Basis:
-        kind = "bspline"
+    def basis(self, points: Array, default_size: int, axis: str = "t") -> Basis:
+        """For the distinct `points` of the data, or at least their two ends."""
+        kind, lower, upper = "bspline", points.min(), points.max()
         if axis == "t":
             kind = one_of(self.get("basis", kind), KINDS, f"basis in {self.where}:")
-            lower, upper = self._domain(lower, upper)
+            lower, upper = basis_interval(self.get("domain"), points, kind != "bspline", self.where)
         fewest = 3 if kind == "fourier" else max(4, self.order(axis) + 1)
         size = self.along("k", axis)
         size = default_size if size is None else size
@@ -139,17 +153,6 @@ class Options:
         """The option, or else the size that the data were found to need, or else None."""
         given = self.get(key)
         return self._sizes.choose(self.name, axis) if given is None else given
-
-    def _domain(self, lower: float, upper: float) -> tuple[float, float]:
-        domain = self.get("domain", (lower, upper))
-        is_pair = isinstance(domain, tuple | list) and len(domain) == 2
-        if not is_pair or not all(isinstance(x, numbers.Real) and math.isfinite(x) for x in domain):
-            raise FormulaError(f"domain in {self.where} must be a pair of numbers, not {domain!r}.")
-        if domain[0] > lower or domain[1] < upper:
-            raise FormulaError(
-                f"domain in {self.where} must hold the data, {lower:g} to {upper:g}."
-            )
-        return domain[0], domain[1]
 
 
 def positive(value: Any, what: str) -> float:

@@ -17,6 +17,25 @@ from bayesfd._support.errors import FormulaError, suggestion
 from bayesfd._support.storage import stored
 
 TRANSFORMS = ("log", "log2", "log10", "log1p", "sqrt", "exp", "abs")
+_ALIASES = {"as.factor": "C"}
+_R_FUNCTIONS = {
+    name: advice
+    for names, advice in {
+        "te ti t2": "For curves, af(x) is a tensor-product surface.",
+        "poly ns bs rcs pspline gp": "Write s(x), or powers as I(x**2).",
+        "scale as.numeric cut ifelse interaction": "Make a column for it.",
+        "relevel ordered": "Make the column a pandas Categorical in the order that you want.",
+        "re": "Write (1 | group).",
+        "cbind": "Write counts as 'y | trials(n) ~ …', and several responses as 'a + b ~ …'.",
+        "Surv strata": "There is no survival family; predictor() puts the terms in your own model.",
+        "lf.vd peer ff sff": "The terms for curves are lf, af and fpc.",
+    }.items()
+    for name in names.split()
+}
+
+
+def _from_r(what: str, advice: str) -> FormulaError:
+    return FormulaError(f"{what} is R's syntax, and is not offered here. {advice}")
 
 
 @stored("variable")
@@ -52,8 +71,13 @@ class Call:
     options: dict[str, Any]
     text: str
     signature: Signature = Signature()
+    argument: Variable | None = None  # the variable with its transform, as in s(log(x))
     sizes: Sizes = field(default_factory=Sizes)
     centred: bool = True  # False where nothing else in the model carries the response's level
+
+    @property
+    def label(self) -> str:
+        return self.argument.label if self.argument else self.variable
 
     def checked(self, name: str, axes: str = "t") -> Options:
         allowed = (*self.signature.options, "name")
@@ -92,6 +116,8 @@ class _Parser:
         self.placeholders: dict[Variable, str] = {}
 
     def parse(self) -> Formula:
+        if self.tokens.at("~"):
+            raise FormulaError("The formula needs a response before '~'.")
         tokens, parts, count = self.tokens, [], 0
         self._left_side()
         sign: str | None = tokens.accept("-") or "+"
@@ -111,6 +137,8 @@ class _Parser:
         tokens, responses = self.tokens, self.formula.responses
         while not responses or tokens.accept("+"):
             responses.append(tokens.name())
+        if tokens.at("(") and responses[-1] in _R_FUNCTIONS:
+            raise _from_r(f"{responses[-1]}()", _R_FUNCTIONS[responses[-1]])
         if tokens.at("("):
             raise FormulaError(
                 "The response must be a column's name: make a column for a transformed response. "
@@ -119,6 +147,8 @@ class _Parser:
         if len(set(responses)) < len(responses):
             raise FormulaError("The formula names a response twice.")
         if tokens.accept("|"):
+            if tokens.peek().text in ("weights", "cens", "trunc", "se", "mi", "rate"):
+                raise _from_r(f"brms's {tokens.peek().text}()", "Only trials(n) may follow '|'.")
             if tokens.peek().text != "trials":
                 raise tokens.error("trials(n)")
             tokens.take()
@@ -134,6 +164,11 @@ class _Parser:
             tokens.position += 3
             if (group := tokens.name()) not in self.formula.groups:
                 self.formula.groups.append(group)
+            if tokens.at("/", ":", "+"):
+                raise _from_r(
+                    "Nesting or combining groups, as in (1 | a/b),",
+                    "Make a column for each grouping, and add (1 | a) + (1 | a_b).",
+                )
             tokens.expect(")")
             return True
         if first.kind != "name" or first.text not in (*self.signatures, "offset"):
@@ -143,11 +178,22 @@ class _Parser:
         tokens.position += 2
         if first.text == "offset":
             self.formula.offsets.append(self._variable())
+            if tokens.at("+", "-", "*", "/"):
+                raise _from_r("An expression inside offset()", "Make a column for it.")
             tokens.expect(")")
             return True
-        variable = tokens.name()
+        argument, signature = self._variable(), self.signatures[first.text]
+        variable = argument.name
+        if argument != Variable(variable) and (signature.reads_curves or argument.transform == "C"):
+            raise FormulaError(
+                f"{first.text}() takes the plain name of '{variable}'. Transform it in the data."
+            )
         options: dict[str, Any] = {}
         while tokens.accept(",") and not tokens.at(")"):
+            if tokens.peek().kind == "name" and tokens.at(",", ")", ahead=1):
+                raise _from_r("A smooth of several variables", "For curves, af(x) is a surface.")
+            if tokens.peek().text == "by":
+                raise _from_r("by=", "SingleIndex models a curve's interactions.")
             tokens.keyword(options)
         text = tokens.text[first.start : tokens.peek().start + 1]
         tokens.expect(")")
@@ -155,9 +201,9 @@ class _Parser:
             raise FormulaError(
                 f"{text} cannot be part of an interaction; SingleIndex models those."
             )
-        call = Call(first.text, variable, options, text, self.signatures[first.text])
+        call = Call(first.text, variable, options, text, signature, argument)
         if any(
-            (c.function, c.variable, c.options) == (first.text, variable, options)
+            (c.function, c.argument, c.options) == (first.text, argument, options)
             for c in self.formula.calls
         ):
             raise FormulaError(f"The formula has {text} twice.")
@@ -198,7 +244,9 @@ class _Parser:
         if tokens.accept("("):
             text, size = self._sum()
             if tokens.at("|"):
-                raise FormulaError("Only random intercepts are offered, added as + (1 | group).")
+                raise _from_r(
+                    "A random slope, or ||,", "Only random intercepts are: + (1 | group)."
+                )
             tokens.expect(")")
             return f"({text})", size
         if tokens.peek().kind == "number" and tokens.peek().text in ("0", "1"):
@@ -213,6 +261,9 @@ class _Parser:
         if name in (*self.signatures, "offset"):
             raise FormulaError(f"{name}() must stand by itself, added with '+'.")
         known = (*self.signatures, "offset", *TRANSFORMS, "C", "factor", "I")
+        name = _ALIASES.get(name, name)
+        if name in _R_FUNCTIONS:
+            raise _from_r(f"{name}()", _R_FUNCTIONS[name])
         if name not in known:
             raise FormulaError(
                 f"Unknown function '{name}' in the formula. {suggestion(name, known)}"
@@ -224,6 +275,8 @@ class _Parser:
             if type(power) not in (int, float):
                 raise FormulaError("I() takes only a power, as in I(x**2). Make a column for more.")
             variable = Variable(column, None, power)
+        if not tokens.at(")") and tokens.peek().kind != "end":
+            raise _from_r(f"An expression or option inside {name}()", "Make a column for it.")
         tokens.expect(")")
         return variable
 

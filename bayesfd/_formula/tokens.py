@@ -19,6 +19,7 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
+_FROM_R = {"%in%": "Write a / b.", ".": "Name each term.", "$": "Name the column alone."}
 _CONSTANTS = {"True": True, "False": False, "None": None, "TRUE": True, "FALSE": False}
 
 
@@ -46,6 +47,11 @@ class Tokens:
             match = _TOKEN.match(self.text, start)
             if match is None:
                 rest = self.text[start:].strip()[:20]
+                for sign, advice in _FROM_R.items():
+                    if rest.startswith(sign):
+                        raise FormulaError(
+                            f"{sign!r} is R's syntax, and is not offered here. {advice}"
+                        )
                 raise FormulaError(
                     f"Cannot read the {what} at {rest!r}. Put an unusual name in `backticks`."
                 )

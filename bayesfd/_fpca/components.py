@@ -12,6 +12,7 @@ from bayesfd._data.curves import Curves, in_blocks, points_of
 from bayesfd._data.gaps import interpolate, mean_curve
 from bayesfd._fpca.reduced_rank import ReducedRank
 from bayesfd._splines.basis import KINDS, Basis
+from bayesfd._splines.period import basis_interval
 from bayesfd._splines.smoother import observed_patterns
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, one_of, probability, whole_number
@@ -32,7 +33,12 @@ class Components:
 
     @classmethod
     def learn(
-        cls, sample: Curves, count: Any = None, k: int | None = None, kind: str = "bspline"
+        cls,
+        sample: Curves,
+        count: Any = None,
+        k: int | None = None,
+        kind: str = "bspline",
+        domain: object = None,
     ) -> Components:
         """`count` is a number, a share of variance, "aic", or None for 99% capped by AIC."""
         values, times = points_of(sample)
@@ -52,10 +58,11 @@ class Components:
             else whole_number(k, "k", 4, _LARGEST_BASIS)
         )
         rank, kind = max(int(np.clip(points // 5, 4, 20)), asked), one_of(kind, KINDS, "basis")
+        interval = basis_interval(domain, sample.grid, kind != "bspline", "the FPCA")
         if k is None:
-            size = _size_needed(Basis(kind, *sample.domain, size), values, times)
+            size = _size_needed(Basis(kind, *interval, size), values, times)
         while True:
-            basis = Basis(kind, *sample.domain, size)
+            basis = Basis(kind, *interval, size)
             model = ReducedRank.learn(basis, min(rank, size, len(values) - 1), values, times)
             by_aic = 1 + int(np.argmin(model.aic(model.moments(values, times))))
             # If even the last component matters, what passes for noise may hold more of them.
@@ -89,7 +96,9 @@ class Components:
             return self
         if type(count) is int and 1 <= count <= len(self.model.eigenvalues):
             return Components(self.model, count)
-        return Components.learn(sample, count)
+        return Components.learn(
+            sample, count, domain=(self.model.basis.lower, self.model.basis.upper)
+        )
 
     def scores(self, curves: Curves) -> tuple[Array, Array]:
         """The mean and covariance of each curve's scores, scaled to unit variance."""

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any
 
 import numba
 
-_F = TypeVar("_F", bound=Callable[..., Any])
+_Kernel = Callable[..., Any]
 _OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 
 
-def compiled(signature: str) -> Callable[[_F], _F]:
-    def compile_it(function: _F) -> _F:
+def compiled(signature: str) -> Callable[[_Kernel], _Kernel]:
+    def compile_it(function: _Kernel) -> _Kernel:
         with suppress(Exception):
             return numba.njit(signature, cache=True, **_OPTIONS)(function)
         with suppress(Exception):  # the cache may be damaged: empty it, and write it anew

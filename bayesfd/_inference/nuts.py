@@ -127,10 +127,11 @@ def _run(
 
         def log_density(position: Array) -> tuple[float, Array]:
             try:
-                return chain(position)
+                if not failures:
+                    return chain(position)
             except BaseException as error:  # raising here would hang the sampler
                 failures.append(error)
-                return -math.inf, np.zeros(chain.size)
+            return -math.inf, np.zeros(chain.size)
 
         return log_density
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,14 +12,23 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesfd._data.containers import as_curves
-from bayesfd._data.curves import Curves, in_blocks, points_of, representative, survey, working_grid
-from bayesfd._data.gaps import check_domain, interpolate
+from bayesfd._data.curves import (
+    Curves,
+    check_has_extent,
+    in_blocks,
+    like_training,
+    points_of,
+    representative,
+    survey,
+    working_grid,
+)
+from bayesfd._data.gaps import check_domain, interpolate, past_ends, scattered_note
 from bayesfd._fpca.components import Components
 from bayesfd._fpca.reconstruction import Uncertainty
 from bayesfd._splines.quadrature import trapezoid_weights
 from bayesfd._support import limits
 from bayesfd._support.arrays import Array
-from bayesfd._support.errors import one_of, probability
+from bayesfd._support.errors import one_of, probability, warn
 from bayesfd._support.parallel import one_blas_thread
 
 if TYPE_CHECKING:
@@ -38,6 +48,8 @@ class FPCA:
     k, basis
         The number and kind of basis functions for the mean and eigenfunctions. Their smoothness
         is learnt, so `k` need only be large enough. By default it grows until it is.
+    domain
+        The interval of the basis; for a periodic one, its period.
 
     Attributes
     ----------
@@ -58,11 +70,15 @@ class FPCA:
         *,
         k: int | None = None,
         basis: str = "bspline",
+        domain: Sequence[float] | None = None,
     ) -> None:
         self._curves = as_curves(curves)
+        check_has_extent(self._curves, "curves")
         self._sample = sample = representative(self._curves, survey(self._curves, "curves"))
+        if note := scattered_note(sample, "curves"):
+            warn(note)
         with one_blas_thread():
-            self._components = Components.learn(sample, n_components, k, basis)
+            self._components = Components.learn(sample, n_components, k, basis, domain)
         model, self.n_components = self._components.model, self._components.count
         self.grid = working_grid(self._curves)
         self.mean = model.curves(np.zeros((1, 0)), self.grid)[0]
@@ -85,7 +101,7 @@ class FPCA:
     def _checked(self, curves: Any) -> Curves:
         if curves is None:
             return self._curves
-        curves = as_curves(curves)
+        curves = like_training(as_curves(curves), self._curves._headers, "curves")
         check_domain(curves, self.grid, "curves", partial_allowed=True)
         survey(curves, "curves")
         return curves
@@ -128,6 +144,7 @@ class FPCA:
 
         It uses all the smooth variation, not `n_components` alone, which would make bands too
         narrow. The pointwise bands carry the uncertainty of the mean and eigenfunctions too.
+        Past a curve's first or last point, all three keep within the range of the values seen.
         """
         from scipy.special import ndtri
 
@@ -135,12 +152,17 @@ class FPCA:
         at = self.grid if grid is None else np.asarray(grid, dtype=float)
         limits.check_memory(3 * len(curves) * len(at), "The reconstruction", "Pass fewer curves.")
         estimate, half = np.empty((2, len(curves), len(at)))
+        past = np.empty(estimate.shape, bool)
         with one_blas_thread():
             for rows, values, times in in_blocks(curves, cost=model.basis.size):
                 estimate[rows], half[rows] = self._uncertainty.reconstruct(values, times, at)
+                past[rows] = past_ends(values, times, at)
         half *= ndtri((1 + probability(prob)) / 2)
         ids = pd.RangeIndex(len(curves)) if curves.ids is None else curves.ids.to_flat_index()
         parts = {"estimate": estimate, "lower": estimate - half, "upper": estimate + half}
+        seen = points_of(self._sample)[0]
+        possible = np.nanmin(seen), np.nanmax(seen)
+        parts = {name: np.where(past, part.clip(*possible), part) for name, part in parts.items()}
         return xr.Dataset(
             {name: (("curve", "t"), part) for name, part in parts.items()},
             coords={"curve": ids.to_numpy(), "t": at},

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesfd._data.table import Table
 from bayesfd._plots import checks, functions
 from bayesfd._plots.diagram import path_diagram
 from bayesfd._posterior.abilities import HasComponents, HasCurveTerms
@@ -111,7 +110,9 @@ def _function(
         elif subjects is not False and subjects is not None:
             if not isinstance(posterior.description, HasCurveTerms):
                 raise FormulaError(f"Subjects' curves are drawn over af() terms, not over {name}.")
-            curves = posterior.description.subject_curves(name, Table(subjects, training=False))
+            curves = posterior.description.subject_curves(
+                name, posterior.description.rows.read(subjects)
+            )
         return functions.surface(ax, function, data, kind == "z", derivative, curves)
     if kind == "z":
         along = data[data["estimate"].dims[0]]

@@ -16,7 +16,14 @@ from bayesfd._data.curves import (
     survey,
     working_grid,
 )
-from bayesfd._data.gaps import check_domain, interpolate, mean_curve
+from bayesfd._data.gaps import (
+    check_domain,
+    interpolate,
+    mean_curve,
+    past_ends,
+    scattered_note,
+    unobserved_shares,
+)
 from bayesfd._data.table import Table
 from bayesfd._fpca.components import Components
 from bayesfd._fpca.reduced_rank import ReducedRank
@@ -55,6 +62,7 @@ class Preparation:
     smoother: Smoother | None
     sparse_model: ReducedRank | None
     reliability: float  # the share of sparse curves' smooth variation that their points reveal
+    bounds: tuple[float, float] | None  # of the values seen, which filled ones keep within
 
     @classmethod
     def learn(cls, table: Table, variable: str, derivative: int = 0) -> tuple[Preparation, Array]:
@@ -83,9 +91,20 @@ class Preparation:
             mean = mean_curve(values, times, grid)
             smoother = learn_smoother(sample, derivative) if derivative else None
         self = cls(
-            variable, curves.t_name, grid, mean, derivative, smoother, sparse_model, reliability
+            variable=variable,
+            t_name=curves.t_name,
+            grid=grid,
+            mean=mean,
+            derivative=derivative,
+            smoother=smoother,
+            sparse_model=sparse_model,
+            reliability=reliability,
+            bounds=(float(np.nanmin(values)), float(np.nanmax(values))),
         )
-        self._note_filling(table, counts, times.ndim == 2)
+        table.note(scattered_note(sample, variable))
+        self._note_filling(
+            table, counts, unobserved_shares(values, times, grid) if times.ndim == 2 else None
+        )
         prepared = self._complete(values, times)
         size = np.nanmax(np.abs(values)) / np.ptp(grid) ** derivative
         if not np.ptp(prepared, axis=0).max() > (1e-8 if derivative else 1e-13) * size:
@@ -102,15 +121,19 @@ class Preparation:
         curves = table.curves(self.variable)
         if not table.training:
             check_domain(curves, self.grid, self.variable, self.sparse_model is not None)
-        counts = np.empty(len(curves), dtype=int)
+        counts, unseen = np.empty(len(curves), dtype=int), np.zeros(len(curves))
         for rows, values, times in in_blocks(curves):
             counts[rows] = check_block(values, self.variable, table.index[rows])
+            if times.ndim == 2 and not table.training:
+                unseen[rows] = unobserved_shares(values, times, self.grid)
             yield rows, self._complete(values, times)
         if table.training or self.sparse_model is not None:
             return
         new_grid = working_grid(curves)
         if np.isin(new_grid, self.grid).all():
-            self._note_filling(table, counts, own_times=False)
+            self._note_filling(table, counts, None)
+        elif unseen.any():
+            self._note_filling(table, counts, unseen)
         elif counts.min() < min(_DENSE_POINTS, len(self.grid)) / 2 or np.ptp(
             new_grid
         ) < 0.8 * np.ptp(self.grid):
@@ -136,6 +159,20 @@ class Preparation:
         return np.vstack([values for _, values in self.blocks(table)])
 
     def _complete(self, values: Array, times: Array) -> Array:
+        """A model's trend, carried on past a curve's end, soon leaves what is possible."""
+        curves = self._fitted(values, times)
+        if self.bounds is None or (np.array_equal(times, self.grid) and not np.isnan(values).any()):
+            return curves
+        if not self.derivative:
+            lower = np.minimum(self.bounds[0], np.nanmin(values, axis=1, keepdims=True))
+            upper = np.maximum(self.bounds[1], np.nanmax(values, axis=1, keepdims=True))
+            return np.clip(curves, lower, upper)
+        past = past_ends(values, times, self.grid)
+        first, last = (~past).argmax(axis=1), len(self.grid) - 1 - (~past)[:, ::-1].argmax(axis=1)
+        held = np.clip(np.arange(len(self.grid)), first[:, None], last[:, None])
+        return curves if self.sparse_model else np.take_along_axis(curves, held, axis=1)
+
+    def _fitted(self, values: Array, times: Array) -> Array:
         if self.sparse_model is not None:
             scores, _ = self.sparse_model.condition(self.sparse_model.moments(values, times))
             return self.sparse_model.curves(scores, self.grid, self.derivative)
@@ -144,16 +181,26 @@ class Preparation:
         design = self.smoother.basis(self.grid, self.derivative)
         return self.smoother.coefficients(values, times) @ design.T
 
-    def _note_filling(self, table: Table, counts: Array, own_times: bool) -> None:
+    def _note_filling(self, table: Table, counts: Array, unseen: Array | None) -> None:
+        """`unseen` is for curves on their own times: the share of the domain that each misses."""
         name, lacking = self.variable, len(self.grid) - counts
         how = "smoothing" if self.smoother else "interpolation around the mean curve"
         if self.sparse_model is not None and table.training:
             table.note(
-                f"'{name}' is sparse (median {np.median(counts):g} points a curve), so its curves "
-                "were reconstructed by FPCA. Bands take the reconstructions as known."
+                f"'{name}' is sparse (median {np.median(counts):g} points a curve, "
+                f"of {len(self.grid)}), "
+                "so its curves were reconstructed by FPCA. "
+                "Bands take the reconstructions as known."
             )
-        elif own_times:
-            table.note(f"The curves of '{name}' were put on one grid by {how}.", loud=False)
+        elif unseen is not None:
+            filled = (
+                f" In {(unseen > 0).sum()} of {len(unseen)} curves that fills long gaps or ends: "
+                f"{unseen.mean():.1%} of all values, and {unseen.max():.0%} of one curve."
+            )
+            message = f"The curves of '{name}' were put on one grid by {how}."
+            table.note(
+                message + filled * bool(unseen.any()), unseen.mean() > 0.02 or unseen.max() > 0.2
+            )
         elif lacking.any() and self.sparse_model is None:
             share = lacking.sum() / (len(counts) * len(self.grid))
             table.note(

@@ -56,8 +56,8 @@ class Surface(CurveTerm, function="af", options=(*CURVE_OPTIONS, "transform", "b
     @classmethod
     def from_call(cls, call: Call, name: str, table: Table) -> tuple[Surface, Array]:
         options = call.checked(name, "xt")
-        basis = options.basis(*table.curves(call.variable).domain, 10)
-        x_basis = options.basis(0, 1, 7, "x")
+        basis = options.basis(table.curves(call.variable).grid, 10)
+        x_basis = options.basis(np.array([0, 1]), 7, "x")
         limits.check_coefficients(basis.size * x_basis.size, call.text)
         limits.check_memory(len(table) * basis.size * x_basis.size, call.text, "Use a smaller k.")
         preparation, sample = Preparation.learn(table, call.variable, options.derivative)
@@ -66,7 +66,7 @@ class Surface(CurveTerm, function="af", options=(*CURVE_OPTIONS, "transform", "b
         for _, values in preparation.training_blocks(table, sample):
             lowest, highest = np.minimum(lowest, values.min(0)), np.maximum(highest, values.max(0))
         if cdf is None:
-            x_basis = options.basis(lowest.min(), highest.max(), 7, "x")
+            x_basis = options.basis(np.append(lowest, highest), 7, "x")
         weighted = weighted_basis(basis, preparation.grid)
         raw = np.empty((len(table), x_basis.size * basis.size))
         occupancy = np.zeros((len(preparation.grid), x_basis.size))

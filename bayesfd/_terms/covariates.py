@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfd._data.categories import learn_levels, level_codes
-from bayesfd._data.columns import as_numbers, is_numeric
+from bayesfd._data.columns import as_numbers, is_numeric, time_kind
 from bayesfd._data.table import Table
 from bayesfd._formula.parser import TRANSFORMS, Variable
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext
@@ -58,6 +58,7 @@ class Covariates(Term):
     columns: list[Column]
     centre: Array
     mapping: Array  # from the centred raw columns to the standardised ones
+    empty_cells: list[Column]  # combinations of levels that no training row has
 
     @classmethod
     def learn(
@@ -67,8 +68,14 @@ class Covariates(Term):
         levels = [_levels(variable, table) for variable in variables]
         numbered = [[variables.index(variable) for variable in term] for term in terms]
         columns = _full_rank_columns(numbered, levels, intercept) if terms else []
-        self = cls("", intercept, variables, levels, columns, np.zeros(0), np.zeros(0))
+        self = cls("", intercept, variables, levels, columns, np.zeros(0), np.zeros(0), [])
         raw = self.raw(table)
+        is_empty = ~raw.any(axis=0) & np.array([len(column) > 1 for column in columns], bool)
+        if is_empty.any():
+            empty = listed(label for label, lacks in zip(self.labels, is_empty) if lacks)
+            table.note(f"No row has {empty}, so that part of the interaction was left out.")
+            kept, cells = ([c for c, e in zip(columns, is_empty) if e == side] for side in (0, 1))
+            self, raw = replace(self, columns=kept, empty_cells=cells), raw[:, ~is_empty]
         for label, column in zip(self.labels, raw.T):
             if np.ptp(column) == 0 and (intercept or not column.any()):
                 raise DataError(
@@ -144,6 +151,13 @@ class Covariates(Term):
         )
 
     def design(self, table: Table) -> Array:
+        if self.empty_cells:
+            unseen = replace(self, columns=self.empty_cells).raw(table).any(axis=1)
+            if unseen.any():
+                table.note(
+                    f"Rows {listed(table.index[unseen])} have a combination of levels that was not "
+                    "seen in training: extrapolated, without its interaction."
+                )
         return self._standardised(self.raw(table))
 
     def prior(self, context: PriorContext) -> GaussianPrior:
@@ -193,10 +207,14 @@ def _levels(variable: Variable, table: Table) -> list[str] | None:
         if is_numeric(column) or variable != Variable(variable.name) or column.dtype.kind in "mMc":
             return None
         if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
-            parsed = pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce")
-            if parsed.notna().mean() > 0.5:  # numbers, perhaps with a typing slip that must show
+            if time_kind(column):
                 return None
+            parsed = pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce")
             texts = column.astype(str).drop_duplicates()
+            is_coded = texts.str.fullmatch(r"\s*0\d+\s*").any()  # as in '01'
+            # Otherwise they are numbers, perhaps with a typing slip that must show.
+            if parsed.notna().mean() > 0.5 and not is_coded:
+                return None
             if len(texts) > max(10, len(column) / 4) and texts.str.contains(r"\d").all():
                 raise DataError(
                     f"'{variable.name}' is text with {len(texts)} different values, such as "

@@ -155,9 +155,9 @@ def _spans_constant(columns: Array) -> bool:
 
 def term_names(calls: list[Call]) -> list[str]:
     """A term goes by its variable, or by its whole text where two share a variable."""
-    uses = Counter(call.variable for call in calls if "name" not in call.options)
+    uses = Counter(call.label for call in calls if "name" not in call.options)
     names = [
-        str(call.options.get("name", call.variable if uses[call.variable] == 1 else call.text))
+        str(call.options.get("name", call.label if uses[call.label] == 1 else call.text))
         for call in calls
     ]
     if len(set(names)) < len(names):

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from bayesfd._data.curves import representative, survey, working_grid
-from bayesfd._data.gaps import check_domain
+from bayesfd._data.gaps import check_domain, scattered_note
 from bayesfd._data.table import Table
 from bayesfd._formula.parser import Call
 from bayesfd._fpca.components import Components
@@ -23,7 +23,7 @@ from bayesfd._terms.refinement import COMPONENTS, Refinement
 from bayesfd._terms.s import ScalarSmooth
 from bayesfd._terms.term import Term
 
-_OPTIONS = ("n", "smooth", "k", "order", "penalty", "smoothing", "adaptive")
+_OPTIONS = ("n", "smooth", "k", "order", "penalty", "smoothing", "adaptive", "domain")
 
 
 @stored("curve_scores")
@@ -37,11 +37,14 @@ class CurveScores:
     components: Components
 
     @classmethod
-    def learn(cls, table: Table, variable: str, count: object) -> CurveScores:
-        curves, key = table.curves(variable), ("components", variable)
+    def learn(
+        cls, table: Table, variable: str, count: object, domain: object = None
+    ) -> CurveScores:
+        curves, key = table.curves(variable), ("components", variable, str(domain))
         if key not in table.learnt:
             sample = representative(curves, survey(curves, variable, table.index))
-            table.learnt[key] = sample, Components.learn(sample)
+            table.learnt[key] = sample, Components.learn(sample, domain=domain)
+            table.note(scattered_note(sample, variable))
         sample, components = table.learnt[key]
         return cls(variable, curves.t_name, working_grid(curves), components.counted(sample, count))
 
@@ -94,9 +97,12 @@ class ScoreTerm(Term, function="fpc", options=_OPTIONS):
     def from_call(cls, call: Call, name: str, table: Table) -> tuple[Term, Array]:
         options = call.checked(name)
         is_smooth = options.flag("smooth")
-        if not is_smooth and set(call.options) - {"n", "smooth", "name"}:
+        if not is_smooth and set(call.options) - {"n", "smooth", "name", "domain"}:
             raise FormulaError(f"In {call.text}, spline options need smooth=True.")
-        scores = CurveScores.learn(table, call.variable, options.count("n", COMPONENTS))
+        count = options.count("n", COMPONENTS)
+        scores = CurveScores.learn(table, call.variable, count, options.get("domain"))
+        # The domain is the curves', not the scores'.
+        options = replace(call, options=call.options | {"domain": None}).checked(name)
         unit = scores.read(table)[0]
         if not is_smooth:
             return cls(name, call.text, scores, []), unit

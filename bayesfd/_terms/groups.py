@@ -10,11 +10,12 @@ import pandas as pd
 
 from bayesfd._data.categories import learn_levels
 from bayesfd._data.columns import as_labels, is_missing
+from bayesfd._data.labels import positions
 from bayesfd._data.table import Table
 from bayesfd._priors.gaussian import GaussianPrior, Penalty, PriorContext
 from bayesfd._results import Quantity
 from bayesfd._support.arrays import Array, mirrored_noise
-from bayesfd._support.errors import DataError
+from bayesfd._support.errors import DataError, listed
 from bayesfd._support.storage import stored
 
 
@@ -42,20 +43,29 @@ class Grouping:
         if table.has_column(self.name):
             column = table.column(self.name)
             labels = np.where(is_missing(column), "", as_labels(column))
+            codes = np.where(labels == "", -1, positions(self.levels, column)).astype(np.int64)
+            table.note(self._news(labels, codes, table.index))
         else:
             table.note(f"The data have no '{self.name}', so every row counts as a new group.")
-            labels = np.full(len(table), "")
-        codes = pd.Index(self.levels).get_indexer(labels).astype(np.int64)
-        known = {_loosely(level): level for level in self.levels} if (codes < 0).any() else {}
-        if twin := next((text for text in labels[codes < 0] if _loosely(text) in known), None):
-            table.note(
-                f"'{twin}' in '{self.name}' counts as a new group. Is it '{known[_loosely(twin)]}'?"
-            )
+            labels, codes = np.full(len(table), ""), np.full(len(table), -1)
         for row in np.flatnonzero(codes < 0):
             codes[row] = -1 - int.from_bytes(
                 hashlib.sha256(f"{self.name}={labels[row]}".encode()).digest()[:7]
             )
         return codes
+
+    def _news(self, labels: Array, codes: Array, index: pd.Index) -> str | None:
+        if not (is_new := codes < 0).any():
+            return None
+        known, new = (
+            {_loosely(level): level for level in self.levels},
+            dict.fromkeys(labels[is_new]),
+        )
+        twin = next((text for text in new if _loosely(text) in known), None)
+        return (
+            f"{is_new.sum()} of {len(codes)} rows ({listed(index[is_new])}) count as new groups of "
+            f"'{self.name}', with effects drawn from the population: {listed(new)}."
+        ) + (f" Is it '{known[_loosely(twin)]}', for '{twin}'?" if twin else "")
 
     def quantity(self, effects: Array) -> Quantity:
         name, dim = f"effect[{self.name}]", f"{self.name}_level"

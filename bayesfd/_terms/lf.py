@@ -32,7 +32,7 @@ class LinearFunctional(CurveTerm, function="lf", options=CURVE_OPTIONS):
     @classmethod
     def from_call(cls, call: Call, name: str, table: Table) -> tuple[LinearFunctional, Array]:
         options = call.checked(name)
-        basis = options.basis(*table.curves(call.variable).domain, 20)
+        basis = options.basis(table.curves(call.variable).grid, 20)
         preparation, sample = Preparation.learn(table, call.variable, options.derivative)
         weighted, raw = weighted_basis(basis, preparation.grid), np.empty((len(table), basis.size))
         lowest, highest = sample.min(axis=0), sample.max(axis=0)

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayesfd._data.table import RANGE_SLACK, Table
 from bayesfd._formula.options import BASIS_OPTIONS, Options
-from bayesfd._formula.parser import Call
+from bayesfd._formula.parser import Call, Variable
 from bayesfd._priors.random_walk import Margin, RandomWalk
 from bayesfd._results import Axis, Finding, Function
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, listed
 from bayesfd._support.storage import stored
+from bayesfd._terms.covariates import read_variable
 from bayesfd._terms.refinement import Refinement
 from bayesfd._terms.smooth import Smooth, finer_waves, roughness_text
 from bayesfd._terms.term import Term
@@ -28,11 +29,17 @@ class ScalarSmooth(Smooth, function="s", options=BASIS_OPTIONS, reads="column"):
     """A smooth function of one number, with mean zero over the training rows."""
 
     variable: str
+    argument: Variable | None = None  # the column and its transform, if it has one
+
+    def _read(self, table: Table) -> Array:
+        return read_variable(self.argument or Variable(self.variable), table)
 
     @classmethod
     def from_call(cls, call: Call, name: str, table: Table) -> tuple[Term, Array]:
         options = call.checked(name)
-        return cls.of(table.numbers(call.variable), options, call.variable)
+        x = read_variable(call.argument or Variable(call.variable), table)
+        self, columns = cls.of(x, options, call.label)
+        return replace(self, argument=call.argument), columns
 
     @classmethod
     def of(cls, x: Array, options: Options, variable: str) -> tuple[ScalarSmooth, Array]:
@@ -40,14 +47,14 @@ class ScalarSmooth(Smooth, function="s", options=BASIS_OPTIONS, reads="column"):
             raise DataError(
                 f"{options.where} needs 3 or more distinct values; use '{variable}' alone."
             )
-        basis = options.basis(x.min(), x.max(), 10)
+        basis = options.basis(x, 10)
         raw = basis(x)
         walk = RandomWalk.learn(raw, [Margin.of(options, basis).without_constant()], options.where)
         self = cls(options.name, options.where, basis, walk, roughness_text(options), variable)
         return self, walk.design(raw)
 
     def design(self, table: Table) -> Array:
-        return self.design_at(table.numbers(self.variable), table)
+        return self.design_at(self._read(table), table)
 
     def design_at(self, x: Array, table: Table) -> Array:
         slack = RANGE_SLACK * self.basis.span
@@ -71,7 +78,7 @@ class ScalarSmooth(Smooth, function="s", options=BASIS_OPTIONS, reads="column"):
         }
 
     def refinements(self) -> list[Refinement]:
-        return [self.refinement(lambda table: table.numbers(self.variable))]
+        return [self.refinement(self._read)]
 
     def findings(self, theta: Array) -> list[Finding]:
         return self._peak_findings(theta)

@@ -24,7 +24,7 @@ MISSING_NUMBER = set(". - -- – — ? none missing nd n.d. #div/0! #value! #num
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SNIFFED_ROWS = 200
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-_UNIT = re.compile(r"[^\d]{1,12}\d?[)\]]?")
+_UNIT = re.compile(r"[(\[]?(1/|x?10\^-?\d+)?[^\d]{1,16}(\d[^\d]{0,8}){0,2}")
 _SUMMARY_WORDS = (
     "total",
     "totals",
@@ -202,14 +202,16 @@ def _check_row_names(body: list[Row], name: str) -> None:
         )
 
 
-def _holds_units(cells: list[Any], following: list[Any]) -> bool:
-    """A row of words only, such as kg or (cm), over columns of numbers."""
-    over_numbers = [str(cell) for cell, below in zip(cells, following) if _is_number(below)]
+def _holds_units(cells: list[Any], following: list[list[Any]]) -> bool:
+    """A row of words only, such as kg or (cm), over columns of numbers. Some may be empty."""
+    numeric = {j for row in following for j, cell in enumerate(row) if _is_number(cell)}
+    over_numbers = [str(cell) for j, cell in enumerate(cells) if j in numeric]
     is_unit = [
         bool(_UNIT.fullmatch(cell)) and cell.casefold() not in MISSING | MISSING_NUMBER
         for cell in over_numbers
     ]
-    return len(over_numbers) > 1 and any(is_unit) and not any(map(_is_number, cells))
+    is_sparse = len(over_numbers) > 1 or _filled(cells) < _filled(following[0])
+    return is_sparse and any(is_unit) and not any(map(_is_number, cells))
 
 
 def _check_no_summary(body: list[Row], name: str) -> None:
@@ -235,7 +237,7 @@ def _without_extras(body: list[Row], header: list[Any], name: str) -> list[Row]:
         if cells == header
         or (str(cells[0]).startswith("#") and _filled(cells) < _filled(header) / 2)
     }
-    if len(body) > 2 and _holds_units(body[0][1], body[1][1]):
+    if len(body) > 2 and _holds_units(body[0][1], [cells for _, cells in body[1:6]]):
         extras.add(body[0][0])
     for (before, _), (line, cells) in list(itertools.pairwise(body))[::-1]:
         is_set_apart = line > before + 1 or len(cells) < len(header) or line in extras

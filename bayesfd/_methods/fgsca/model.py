@@ -34,7 +34,7 @@ class FGSCA(Model):
         "composite": the paper's estimator, where a component is a weighted sum of its indicators.
         Its intervals come from the Bayesian bootstrap. "latent": a component is an unobserved
         cause of its indicators, sampled by NUTS; its paths are corrected for measurement error.
-    k, basis, order, penalty, derivative
+    k, basis, order, penalty, derivative, domain
         The options of ``lf``, for every set of curves or in a dict by component.
     smoothing
         For composites, the paper's λ and ρ: one number, or a pair for weights and loadings; by
@@ -61,6 +61,7 @@ class FGSCA(Model):
         derivative: PerName[int] = None,
         smoothing: PerName[float | Sequence[float]] = None,
         adaptive: PerName[bool] = None,
+        domain: PerName[Sequence[float]] = None,
         orient: dict[str, str] | None = None,
         priors: Mapping[str, Prior | str] | None = None,
         missing: str = "error",
@@ -81,6 +82,7 @@ class FGSCA(Model):
             "derivative": derivative,
             "smoothing": smoothing,
             "adaptive": adaptive,
+            "domain": domain,
         }
         if adaptive and not is_latent:
             raise FormulaError("adaptive is a prior, which only scores='latent' has.")

@@ -59,7 +59,7 @@ class IndicatorSet:
                 "both or several."
             )
         curves = table.curves(chosen)
-        basis = options.basis(*curves.domain, 15)
+        basis = options.basis(curves.grid, 15)
         return cls(
             name, variables, basis, working_grid(curves), curves.t_name, sign * basis.integrals()
         )

@@ -47,7 +47,7 @@ class GFERA(Model):
         As for FGAM. With several responses, `family`, `link`, `trials` and `event` may be dicts.
     blocks
         Sets of scalars, such as ``{"body": ["height", "weight"]}``.
-    k, derivative, basis, order, penalty, smoothing, adaptive
+    k, derivative, basis, order, penalty, smoothing, adaptive, domain
         The options of ``lf``, for every set of curves or in a dict by set.
     shared_roughness
         Learn one roughness for all weight functions, as the paper does, rather than one each.
@@ -77,6 +77,7 @@ class GFERA(Model):
         penalty: PerName[str] = None,
         smoothing: PerName[float] = None,
         adaptive: PerName[bool] = None,
+        domain: PerName[Sequence[float]] = None,
         shared_roughness: bool = False,
         orient: dict[str, Any] | None = None,
         response_k: int = 10,
@@ -102,6 +103,7 @@ class GFERA(Model):
             "penalty": penalty,
             "smoothing": smoothing,
             "adaptive": adaptive,
+            "domain": domain,
         }
         given = {"family": family, "link": link, "trials": trials, "event": event}
         with_responses = _with_responses(rest, table, given, response_k)

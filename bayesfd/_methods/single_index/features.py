@@ -13,6 +13,7 @@ from bayesfd._preparation.prepare import Preparation
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext
 from bayesfd._results import Axis, Quantity
 from bayesfd._splines.basis import Basis
+from bayesfd._splines.period import basis_interval
 from bayesfd._splines.quadrature import trapezoid_weights
 from bayesfd._support import limits
 from bayesfd._support.arrays import Array, signs
@@ -100,7 +101,9 @@ class BasisFeatures(Features):
     centre: Array
 
     @classmethod
-    def learn(cls, table: Table, variable: str, kind: str, count: Any) -> BasisFeatures:
+    def learn(
+        cls, table: Table, variable: str, kind: str, count: Any, domain: object
+    ) -> BasisFeatures:
         fewest = 4 if kind == "bspline" else 1
         count = whole_number(
             5 if count is None else count,
@@ -109,7 +112,11 @@ class BasisFeatures(Features):
             limits.BASIS_SIZE,
         )
         preparation = Preparation.learn(table, variable)[0]
-        basis = Basis(kind, preparation.grid[0], preparation.grid[-1], count)
+        basis = Basis(
+            kind,
+            *basis_interval(domain, preparation.grid, kind != "bspline", "the features"),
+            count,
+        )
         self = cls(
             variable,
             np.ones(count),
@@ -158,9 +165,15 @@ class ComponentFeatures(Features):
 
     @classmethod
     def learn(
-        cls, table: Table, variable: str, count: Any, plug_in: bool, groups: Array | None
+        cls,
+        table: Table,
+        variable: str,
+        count: Any,
+        plug_in: bool,
+        groups: Array | None,
+        domain: object,
     ) -> ComponentFeatures:
-        scores = CurveScores.learn(table, variable, count)
+        scores = CurveScores.learn(table, variable, count, domain)
         model, count = scores.components.model, scores.components.count
         regressions, functions = (
             [np.vstack([np.zeros(count), np.diag(1 / scores.sds)])],

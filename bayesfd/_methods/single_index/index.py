@@ -44,10 +44,10 @@ class Index:
         z = centred @ whitener
         radius = float(np.sqrt((z**2).sum(axis=1)).max())
         if len(sds) == 1:
-            basis, typical = options.basis(z.min(), z.max(), 10), z[:, 0]
+            basis, typical = options.basis(z, 10), z[:, 0]
         else:
             basis, typical = (
-                options.basis(-min(radius, _REACH), min(radius, _REACH), 10),
+                options.basis(np.array([-1, 1]) * min(radius, _REACH), 10),
                 np.append(z, -z),
             )
         walk = RandomWalk.learn(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, cast
 
@@ -63,6 +63,8 @@ class SingleIndex(Model):
         "loo"; by default as many as `FPCA` chooses, and any further ones that the response needs.
     features
         "fpca", or a fixed orthonormal basis: "fourier" or "bspline".
+    domain
+        The interval of the features' basis; for "fourier", its period.
     plug_in
         Take the estimated principal components and scores as known, which understates uncertainty.
     k, order, penalty, smoothing, adaptive
@@ -80,6 +82,7 @@ class SingleIndex(Model):
         link: str | None = None,
         *,
         features: str = "fpca",
+        domain: Sequence[float] | None = None,
         plug_in: bool = False,
         k: int | None = None,
         order: int | None = None,
@@ -121,10 +124,15 @@ class SingleIndex(Model):
             elif features == "fpca":
                 count = sizes.choose(variable, COMPONENTS) if count is None else count
                 term = ComponentFeatures.learn(
-                    table, variable, count, plugged_in, inputs.codes[-1] if inputs.codes else None
+                    table,
+                    variable,
+                    count,
+                    plugged_in,
+                    inputs.codes[-1] if inputs.codes else None,
+                    domain,
                 )
             else:
-                term = BasisFeatures.learn(table, variable, features, count)
+                term = BasisFeatures.learn(table, variable, features, count, domain)
             model, choices = IndexModel(), PriorChoices(priors)
             matrix, model.covariances = term.read(table)
             model.response, model.index, model.z, model.loo_by_components = (
@@ -153,7 +161,11 @@ class SingleIndex(Model):
                 counts = range(4 if features == "bspline" else 1, _MOST_BY_LOO + 1)
                 if features == "fpca":  # as far as the curves vary beyond their noise
                     counts = counts[
-                        : len(CurveScores.learn(table, variable, 1).components.model.eigenvalues)
+                        : len(
+                            CurveScores.learn(
+                                table, variable, 1, domain
+                            ).components.model.eigenvalues
+                        )
                     ]
                 n_components, scored = _count_by_loo(lambda n: describe(n, True, Sizes()), counts)
             # The FPCA's bootstrap changes no size, so it waits until they are settled.
