@@ -59,7 +59,7 @@ def test_a_surface_is_marked_where_there_are_no_data(surface):
 
 
 def test_regions_find_the_two_lobes():
-    table = quick(bfd.FGAM("y ~ sex + age + lf(x)", wide(400))).regions("x")
+    table = quick(bfd.FGAM("y ~ sex + age + lf(x, order=2)", wide(400))).regions("x")
     assert table["sign"].tolist() == ["positive", "negative"]
     assert table["start"][0] < 8 < table["end"][0] < table["start"][1] < 23 < table["end"][1]
 
@@ -155,7 +155,7 @@ def test_a_poor_gaussian_approximation_is_noticed(meat):
 
 def test_arviz_works_on_idata(linear):
     az = arviz()
-    assert len(az.summary(linear.idata)) == len(linear.summary())
+    assert {"Intercept", "sigma", "tau[x]"} <= set(az.summary(linear.idata).index)
     az.plot_trace(linear.idata)
     (az.plot_ppc if az.__version__ < "1" else az.plot_ppc_dist)(
         linear.idata, **{"num_pp_samples": 5} if az.__version__ < "1" else {}

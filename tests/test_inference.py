@@ -150,7 +150,7 @@ def test_pointwise_densities_and_simulated_responses(family, link):
     fit = bfd.FGAM("y ~ age", frame, family, link, **options).fit("map", 500, 1, 0)
     draw = fit.idata.posterior.isel(chain=0, draw=3)
     mu = MEANS[link](draw["Intercept"].item() + draw["beta"].item() * frame["age"])
-    law = distribution(family, mu, {name: draw[name].item() for name in draw.data_vars})
+    law = distribution(family, mu, {k: v.item() for k, v in draw.data_vars.items() if v.size == 1})
     assert fit.idata.log_likelihood["y"].values[0, 3] == pytest.approx(log_density(law, frame["y"]))
     replicates = fit.idata.posterior_predictive["y"].values[0]
     assert replicates.mean() == pytest.approx(frame["y"].mean(), 0.02)

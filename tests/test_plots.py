@@ -59,6 +59,8 @@ def test_the_roc_area_is_scikit_learns(fit):
 )
 def test_every_method_writes_a_self_contained_report(name, tmp_path):
     fit = models(table())[name].fit("map", 50, 2, 3)
+    if name != "fgsca_composite":
+        fit.loo(max_refits=0)  # which the report then uses
     fit.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
     assert all(word in page for word in ("Diagnostics", "seed 3", "nutpie", "rows"))

@@ -225,9 +225,7 @@ def test_an_answer_that_leans_on_a_prior_is_named():
     def prior_note(**priors):
         fit = bfd.FGAM("y ~ age + lf(x)", FRAME, priors=priors).fit("map", random_seed=0)
         note = next(finding for finding in fit.diagnose(loo=False) if finding.check == "prior")
-        sensitivity = az.psens(
-            fit.idata, **{"component" if az.__version__ < "1" else "group": "prior"}
-        )
+        sensitivity = (az.psens if az.__version__ < "1" else az.psense)(fit.idata)
         return note, sensitivity["beta"].item()
 
     (plain, low), (tight, high) = prior_note(), prior_note(age="Normal(0, 0.003)")

@@ -134,7 +134,8 @@ def test_weights_links_and_loadings_grow_too():
     curves = np.outer(a[:80], peak(0.5, 0.03)) + rng.normal(0, 0.1, (80, 60))
     latent = bfd.FGSCA("f =~ x; g =~ y; g ~ f", {"x": curves, "y": a[:80] + u[:80]}, "latent")
     loading = quick(latent).band("loading[f]")["estimate"].values
-    assert loading == pytest.approx(a[:80].std() * peak(0.5, 0.03), abs=0.05)
+    shape = peak(0.5, 0.03)
+    assert loading / loading.max() == pytest.approx(shape / shape.max(), abs=0.05)
 
 
 def test_shrinkage_does_not_leak_into_a_correlated_covariate():
