@@ -13,7 +13,7 @@ import xarray as xr
 
 from bayesfd._data.columns import as_labels, as_series, is_missing
 from bayesfd._data.labels import is_unlabelled, join
-from bayesfd._posterior import bands, export, loo, netcdf
+from bayesfd._posterior import bands, export, loo, netcdf, performance
 from bayesfd._posterior.abilities import Grouped, HasComponents, HasCurveTerms, Testable
 from bayesfd._posterior.diagnose import Diagnosis, pareto_finding, quick_findings
 from bayesfd._posterior.evidence import Evidence, weigh
@@ -122,8 +122,8 @@ class Fit:
         """A row for each parameter: `estimate`, `sd`, `lower` and `upper`.
 
         The estimate is the posterior mean, or the mode for method="map". `interval` is "eti"
-        (equal-tailed) or "hdi". NUTS adds `r_hat`, `ess_bulk` and `ess_tail`; GFERA adds the
-        `p_value` of each set beside its loading; a fit with problems adds `warning`.
+        (equal-tailed) or "hdi". NUTS adds `r_hat`, `ess_bulk` and `ess_tail`; GFERA and FGSCA
+        add a `p_value` beside each loading or path; a fit with problems adds `warning`.
         """
         rows = self._description.tested_rows() if isinstance(self._description, Testable) else {}
         rows = {} if self._posterior.user_likelihood else rows
@@ -231,6 +231,9 @@ class Fit:
         """
         if kind in ("mean", "response"):
             self._posterior.needs_likelihood(f"A prediction of the {kind}", "Pass kind='link'.")
+        for finding in self._description.omissions if kind == "response" else []:
+            if finding.check == "variance":
+                warn(str(finding), FitWarning)
         table = None if new is None else self._description.rows.read(new)
         return summarise(
             self._posterior, self._description.forecast(self._posterior.draws, table), kind, prob
@@ -249,11 +252,16 @@ class Fit:
         )
 
     def test(self, name: str, null: str = "zero") -> Evidence:
-        """The evidence that a term matters or, with null="linear", that it is not linear in x."""
+        """The evidence that a term matters or, with null="linear", that it is not linear in x.
+
+        FGSCA's paths go by names such as "a->b".
+        """
         self._posterior.needs_likelihood("A test", "Read a band, or compare models by LOO.")
         if (name, null) not in self._tests:
             with one_blas_thread():
-                self._tests[name, null] = weigh(self._description, name, null)
+                self._tests[name, null] = weigh(
+                    self._description, self._posterior.draws, name, null
+                )
         return self._tests[name, null]
 
     def loo(
@@ -279,6 +287,13 @@ class Fit:
         if group is None:
             self._loo = max_refits, result
         return result
+
+    def performance(self, prob: float = 0.95) -> pd.DataFrame:
+        """How good the fit is: `estimate`, `lower` and `upper` of `R2`, the Bayesian R², and of
+        `loo_rmse` or, for a binary response, `loo_auc`. With several responses, as `R2[name]`."""
+        self._posterior.needs_likelihood("performance()", "Use loo().")
+        with one_blas_thread():
+            return performance.table(self._posterior, prob)
 
     def kfold(
         self,
@@ -383,8 +398,10 @@ class Fit:
                     tests.append(self.test(name, null))
         with replacing(path) as scratch:
             parts = self.summary(prob), self.diagnose(), self._usable_loo(), tests
+            is_scored = parts[2] is not None and performance.applies(self._posterior)
+            scored = self.performance(prob) if is_scored else None
             scratch.write_text(
-                html.report_html(self._posterior, *parts, self.plot), encoding="utf-8"
+                html.report_html(self._posterior, *parts, scored, self.plot), encoding="utf-8"
             )
 
     def save(self, path: PathLike) -> None:

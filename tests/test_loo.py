@@ -25,7 +25,8 @@ def refitted(formula, frame, rows):
 
 def test_without_repairs_it_is_arvizs_loo():
     fit = bfd.FGAM("y ~ age", wide()).fit(random_seed=0)
-    theirs, ours = arviz().loo(fit.idata, pointwise=True, reff=1.0), fit.loo()
+    efficiency = fit._posterior.convergence["ess_bulk"].mean() / 4000
+    theirs, ours = arviz().loo(fit.idata, pointwise=True, reff=efficiency), fit.loo()
     assert ours.elpd == pytest.approx(
         theirs.elpd_loo if hasattr(theirs, "elpd_loo") else theirs.elpd
     )

@@ -314,9 +314,9 @@ def test_a_smooth_of_a_logarithm():
 
 @pytest.mark.parametrize(
     "term",
-    "te(age, eta); s(age, eta); s(age, by=sex); s(age, bs='cr'); poly(age, 2); (1 + age | site); "
-    "(1 | site/sex); (1 | site:sex); log(age + 1); offset(log(age) / 2); .; sex %in% site; "
-    "scale(age); d$age; (age || site)".split("; "),
+    "te(age, eta); s(age, eta); s(age, by=sex); s(age, bs='cr'); poly(age, 2); "
+    "log(age + 1); offset(log(age) / 2); .; sex %in% site; "
+    "scale(age); d$age; corAR1(age)".split("; "),
 )
 def test_what_r_has_and_we_lack_is_named(term):
     with pytest.raises(bfd.FormulaError, match="R's"):

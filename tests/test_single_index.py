@@ -162,7 +162,7 @@ def test_without_an_interaction_the_test_seldom_rejects():
         )
         data |= {"a": truth["scores"][:, 0], "b": truth["scores"][:, 1]}
         rejections += bfd._posterior.evidence.weigh(
-            model(data, ["a", "b"])._description, "link", "zero"
+            model(data, ["a", "b"])._description, None, "link", "zero"
         ).reject
     assert rejections <= 3
 

@@ -14,6 +14,7 @@ from bayesfd._cli.spec import READ_OPTIONS, read_specification
 from bayesfd._data.columns import as_labels
 from bayesfd._data.table import Table
 from bayesfd._fit import Fit
+from bayesfd._posterior.performance import r_squared_text
 from bayesfd._report.spreadsheet import csv_text, write_csv
 from bayesfd._report.text import formatted, how_fitted
 from bayesfd._support.errors import DataError, FormulaError
@@ -63,6 +64,8 @@ def fit(args: Namespace) -> None:
         for name, options in spec.data.get("curves", {}).items()
     }
     print(f"\nFitted by {how_fitted(result._posterior)}\n{formatted(result.summary()).to_string()}")
+    if r_squared := r_squared_text(result._posterior):
+        print(r_squared)
     print(f"\n{result.diagnose(loo=False)}", flush=True)
     if out is not None:
         out.mkdir(parents=True, exist_ok=True)

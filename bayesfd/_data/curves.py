@@ -345,11 +345,15 @@ def check_block(values: Array, name: str, index: pd.Index) -> Array:
     return counts
 
 
+def representative_rows(surveyed: pd.DataFrame, most: int = 2000) -> Array:
+    order, count = np.argsort(surveyed["mean"].to_numpy(), kind="stable"), min(most, len(surveyed))
+    return np.sort(order[((np.arange(count) + 0.5) * len(order) / count).astype(int)])
+
+
 def representative(curves: Curves, surveyed: pd.DataFrame, most: int = 2000) -> Curves:
     """Up to `most` curves in memory, spread from the lowest to the highest whatever their order."""
     if len(curves) > most:
-        order = np.argsort(surveyed["mean"].to_numpy(), kind="stable")
-        curves = curves[np.sort(order[((np.arange(most) + 0.5) * len(curves) / most).astype(int)])]
+        curves = curves[representative_rows(surveyed, most)]
     sample = copy.copy(curves)
     sample._values = points_of(curves)[0]
     return sample

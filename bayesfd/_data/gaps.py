@@ -46,6 +46,20 @@ def unobserved_shares(values: Array, times: Array, grid: Array) -> Array:
     return (ends * (ends > _LONG_GAP / 2)).sum(axis=1) + (gaps * (gaps > _LONG_GAP)).sum(axis=1)
 
 
+def in_long_gaps(values: Array, times: Array, grid: Array) -> Array:
+    """(curves, grid): the points in gaps and ends that are too long to interpolate across."""
+    result, span = np.zeros((len(values), len(grid)), bool), np.ptp(grid)
+    is_whole = times.shape == grid.shape and np.allclose(times, grid, rtol=0, atol=1e-9 * span)
+    rows = np.flatnonzero(np.isnan(values).any(axis=1)) if is_whole else range(len(values))
+    each, slack = np.broadcast_to(times, values.shape), 1e-9 * span
+    for row in rows:
+        at = each[row, ~np.isnan(values[row])]
+        edges = np.concatenate([[2 * grid[0] - at[0]], at, [2 * grid[-1] - at[-1]]])
+        before, after = np.searchsorted(at, grid - slack), np.searchsorted(at, grid + slack)
+        result[row] = (before == after) & (np.diff(edges)[before] > _LONG_GAP * span)
+    return result
+
+
 def scattered_note(curves: Curves, name: str) -> str | None:
     """A warning if the curves hardly overlap in time, as when each is on a date of its own."""
     values, times = points_of(curves)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,6 +70,8 @@ class Table:
         self._times: dict[str, str] = {}
         self._matched: dict[str, Curves] = {}
         self.learnt: dict[tuple[Any, ...], Any] = {}  # spares work when a model is built again
+        # In a regression: for a set of curves, what else is known of its rows, to fill them by.
+        self.guides: Callable[[str], list[Any]] | None = None
         self._guessed: set[str] = (
             set()
         )  # names taken for bare headers where a column might be meant

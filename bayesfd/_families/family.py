@@ -30,6 +30,8 @@ class Family:
     links: ClassVar[tuple[str, ...]]  # the default first
     support: ClassVar[str] = "real"
     has_dispersion: ClassVar[bool] = True
+    # How aux[0] moves with the log of the dispersion's square root.
+    dispersion_power: ClassVar[float] = 1.0
 
     def __init_subclass__(cls, name: str, spellings: tuple[str, ...] = ()) -> None:
         FAMILIES[name] = cls
@@ -67,6 +69,10 @@ class Family:
         """The Fisher information about eta."""
         weight = self.link.slope(eta) ** 2 / self.variance(self.mean(eta), aux)
         return weight + np.zeros_like(eta)
+
+    def dispersion_information(self, eta: Array, aux: Array) -> Any:
+        """The Fisher information about aux[0]."""
+        return 2.0
 
     def draw(self, rng: np.random.Generator, n: Array, mu: Array, aux: Array) -> Array:
         raise NotImplementedError

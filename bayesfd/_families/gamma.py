@@ -14,6 +14,11 @@ from bayesfd._priors.gaussian import Scale
 from bayesfd._support.arrays import Array
 
 
+def log_shape_information(shape: Array) -> Array:
+    shape = np.minimum(shape, 1e6)  # beyond which the difference is all rounding
+    return shape**2 * special.zeta(2, shape) - shape
+
+
 class Gamma(Family, name="gamma"):
     """Its variance is mu² / shape."""
 
@@ -37,6 +42,9 @@ class Gamma(Family, name="gamma"):
 
     def variance(self, mu: Array, aux: Array) -> Any:
         return mu**2 * np.exp(2 * aux[0])
+
+    def dispersion_information(self, eta: Array, aux: Array) -> Any:
+        return 4 * log_shape_information(np.exp(-2 * aux[0]))
 
     def draw(self, rng: np.random.Generator, n: Array, mu: Array, aux: Array) -> Array:
         return rng.gamma(np.exp(-2 * aux[0]), mu * np.exp(2 * aux[0]))

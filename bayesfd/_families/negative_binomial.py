@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from bayesfd._families.gamma import log_shape_information
 from bayesfd._families.poisson import Poisson
 from bayesfd._priors.distributions import Prior
 from bayesfd._priors.gaussian import Scale
@@ -15,6 +16,8 @@ from bayesfd._support.arrays import Array
 
 class NegativeBinomial(Poisson, name="negative_binomial", spellings=("negbin", "negbinomial")):
     """Its variance is mu + mu² / shape."""
+
+    dispersion_power = -2.0
 
     def scales(self, y: Array) -> list[Scale]:
         return [Scale("shape", Prior("LogNormal", 2, 2), 1.0)]
@@ -32,6 +35,11 @@ class NegativeBinomial(Poisson, name="negative_binomial", spellings=("negbin", "
 
     def variance(self, mu: Array, aux: Array) -> Any:
         return mu + mu**2 * np.exp(-aux[0])
+
+    def dispersion_information(self, eta: Array, aux: Array) -> Any:
+        """It has no closed form. This is right for large means and for small ones."""
+        mu, shape = self.mean(eta), np.exp(aux[0])
+        return log_shape_information(shape) * mu**2 / ((mu + shape) * (mu + shape + 1))
 
     def draw(self, rng: np.random.Generator, n: Array, mu: Array, aux: Array) -> Array:
         return super().draw(rng, n, rng.gamma(np.exp(aux[0]), mu * np.exp(-aux[0])), aux)

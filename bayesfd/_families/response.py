@@ -14,6 +14,7 @@ from bayesfd._data.columns import as_numbers, is_numeric
 from bayesfd._data.labels import positions
 from bayesfd._data.names import label_order
 from bayesfd._data.table import Table
+from bayesfd._families.blur import BlurredLaw, FlattenedLaw, Law
 from bayesfd._families.family import FAMILIES, Family, resolve_family
 from bayesfd._priors.distributions import PriorChoices
 from bayesfd._priors.gaussian import PriorContext, Scale
@@ -22,6 +23,8 @@ from bayesfd._support.errors import DataError, FormulaError, listed, whole_numbe
 from bayesfd._support.storage import stored
 
 FEWEST_ROWS = 5
+# Of the normal distribution function that is the link or, for the logit, within 0.01 of it.
+_INVERSE_VARIANCES = {"probit": 1.0, "logit": 1.702**-2}
 
 
 def check_enough_rows(table: Table) -> None:
@@ -39,6 +42,8 @@ class Response:
     trials: Array
     trials_source: str | int = 1  # a column, or a count for every row
     levels: list[str] | None = None  # of a binary response; the second is the one modelled
+    weights: Array | None = None  # of the rows' log densities
+    blur: Array | None = None  # the variance that each row's uncertain curves give its predictor
 
     @classmethod
     def learn(
@@ -49,6 +54,7 @@ class Response:
         link: Any,
         trials: Any = None,
         event: object = None,
+        weights: str | None = None,
     ) -> Response:
         family, link = resolve_family(family, link)
         if family == "binomial" and trials is None:
@@ -74,7 +80,7 @@ class Response:
         self = cls(name, family, link, np.zeros(0), np.zeros(0), trials or 1, levels)
         self = replace(self, values=self.read(table), trials=self.read_trials(table))
         self._check_support(table.index)
-        return self
+        return replace(self, weights=read_weights(table, weights))
 
     @cached_property
     def family(self) -> Family:
@@ -97,11 +103,32 @@ class Response:
             return f"{text}; models P({self.name} = {self.levels[1]}) against {self.levels[0]}"
         return f"{text}; trials: {self.trials_source}" if self.family_name == "binomial" else text
 
-    def log_density(self, eta: Array, aux: Array, rows: Any) -> Array:
+    def on_rows(self, rows: Array) -> Response:
+        by_row = {key: getattr(self, key) for key in ("values", "trials", "weights", "blur")}
+        return replace(self, **{k: v[rows] for k, v in by_row.items() if v is not None})
+
+    @property
+    def flattening(self) -> Array | None:
+        """What the blur multiplies a binary response's eta by, where the link has such a form."""
+        if self.blur is None or not self.levels or self.link_name not in _INVERSE_VARIANCES:
+            return None
+        return (1 + _INVERSE_VARIANCES[self.link_name] * self.blur) ** -0.5
+
+    def law(self, rows: Any = slice(None)) -> Law:
+        """Without the weights."""
+        sharp = Law(self.family, self.values[rows], self.trials[rows], self.is_normal)
+        if self.blur is None:
+            return sharp
+        if self.flattening is not None:
+            return FlattenedLaw(sharp, self.flattening[rows])
+        is_wide = self.family_name == "student_t" or self.blur.max() > 1
+        return BlurredLaw(sharp, self.blur[rows], 21 if is_wide else 9)
+
+    def log_density(self, eta: Array, aux: Any, rows: Any) -> Array:
         """Log densities; the rows are along eta's last axis, and `aux` broadcasts against it."""
-        family, y, n = self.family, self.values[rows], self.trials[rows]
+        law = self.law(rows)
         with np.errstate(all="ignore"):
-            values = family.kernel(y, n, eta, aux) + family.constant(y, n)
+            values = law.kernel(eta, aux) + self.family.constant(law.y, law.n)
         return np.where(np.isnan(values), -np.inf, values)
 
     def read(self, table: Table) -> Array:
@@ -162,6 +189,28 @@ class Response:
             )
             for scale in self.family.scales(self.values)
         ]
+
+
+def read_weights(table: Table, name: str | None) -> Array | None:
+    if name is None:
+        return None
+    weights = as_numbers(table.complete_column(name), name)
+    if (weights < 0).any():
+        raise DataError(
+            f"The weights '{name}' must not be negative, unlike rows "
+            f"{listed(table.index[weights < 0])}."
+        )
+    if np.count_nonzero(weights) < FEWEST_ROWS:
+        raise DataError(f"The weights '{name}' leave fewer than {FEWEST_ROWS} rows that count.")
+    if not 0.9 < weights.mean() < 1.1:
+        is_counts = not (weights % 1).any()
+        table.note(
+            f"The weights '{name}' make the {len(table)} rows count as {weights.sum():.4g}, which "
+            "sets the width of every band. Unless they are counts of like rows, divide them by "
+            "their mean.",
+            loud=not is_counts,
+        )
+    return weights
 
 
 def _binary_levels(table: Table, name: str, event: Any) -> list[str]:

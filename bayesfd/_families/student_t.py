@@ -38,6 +38,9 @@ class StudentT(Family, name="student_t", spellings=("student", "t")):
         """The inverse information about the location, which exists for every nu."""
         return np.exp(2 * aux[0]) * (np.exp(aux[1]) + 3) / (np.exp(aux[1]) + 1)
 
+    def dispersion_information(self, eta: Array, aux: Array) -> Any:
+        return 2 / (1 + 3 * np.exp(-aux[1]))
+
     def draw(self, rng: np.random.Generator, n: Array, mu: Array, aux: Array) -> Array:
         return mu + np.exp(aux[0]) * rng.standard_t(np.exp(aux[1]), mu.shape)
 

@@ -13,7 +13,7 @@ from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError, one_of, whole_number
 
 BASIS_OPTIONS = ("k", "basis", "order", "penalty", "smoothing", "domain", "adaptive")
-CURVE_OPTIONS = (*BASIS_OPTIONS, "derivative")
+CURVE_OPTIONS = (*BASIS_OPTIONS, "derivative", "noise")
 
 _ADAPTIVE_SIZE = 40
 _FROM_R = {

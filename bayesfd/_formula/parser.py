@@ -26,6 +26,7 @@ _R_FUNCTIONS = {
         "scale as.numeric cut ifelse interaction": "Make a column for it.",
         "relevel ordered": "Make the column a pandas Categorical in the order that you want.",
         "re": "Write (1 | group).",
+        "corAR1 corCAR1 ar1 arma": "Write ar(time, group).",
         "cbind": "Write counts as 'y | trials(n) ~ …', and several responses as 'a + b ~ …'.",
         "Surv strata": "There is no survival family; predictor() puts the terms in your own model.",
         "lf.vd peer ff sff": "The terms for curves are lf, af and fpc.",
@@ -84,6 +85,24 @@ class Call:
         return Options(self.options, allowed, self.text, tuple(axes), self.sizes, name)
 
 
+@dataclass(frozen=True)
+class GroupCall:
+    """(1 + z | a:b), or with || for effects that are not correlated."""
+
+    columns: tuple[str, ...]
+    intercept: bool = True
+    slopes: tuple[tuple[Variable, ...], ...] = ()
+    correlated: bool = True
+
+
+@dataclass(frozen=True)
+class SeriesCall:
+    """ar(time, group); without a time, the rows are in order."""
+
+    time: str | None = None
+    group: tuple[str, ...] = ()
+
+
 @dataclass
 class Formula:
     text: str
@@ -92,21 +111,36 @@ class Formula:
     intercept: bool = True
     ordinary: list[tuple[Variable, ...]] = field(default_factory=list)
     calls: list[Call] = field(default_factory=list)
-    groups: list[str] = field(default_factory=list)
+    groups: list[GroupCall] = field(default_factory=list)
+    series: SeriesCall | None = None
+    weights: str | None = None
+    dispersion: Formula | None = None
     offsets: list[Variable] = field(default_factory=list)
 
     def columns(self) -> list[str]:
         """The single columns that the right side needs."""
-        variables = [*(v for term in self.ordinary for v in term), *self.offsets]
-        smooths = [call.variable for call in self.calls if not call.signature.reads_curves]
-        return [*(v.name for v in variables), *smooths, *self.groups]
+        terms = [*self.ordinary, *(term for group in self.groups for term in group.slopes)]
+        names = [v.name for term in (*terms, self.offsets) for v in term]
+        names += [call.variable for call in self.calls if not call.signature.reads_curves]
+        names += [column for group in self.groups for column in group.columns]
+        if self.series:
+            names += [*filter(None, [self.series.time]), *self.series.group]
+        return names + (self.dispersion.columns() if self.dispersion else [])
 
     def curves(self) -> list[str]:
-        return [call.variable for call in self.calls if call.signature.reads_curves]
+        names = [call.variable for call in self.calls if call.signature.reads_curves]
+        return names + (self.dispersion.curves() if self.dispersion else [])
 
 
-def parse_formula(text: str, signatures: Mapping[str, Signature]) -> Formula:
-    return _Parser(Tokens(text, "formula"), signatures).parse()
+def parse_formula(
+    text: str, signatures: Mapping[str, Signature], sigma: str | None = None
+) -> Formula:
+    formula = _Parser(Tokens(text, "formula"), signatures).parse()
+    if sigma is not None:
+        formula.dispersion = _Parser(Tokens(sigma, "formula for sigma"), signatures).dispersion()
+    if formula.dispersion:
+        formula.text += f"\nsigma ~ {formula.dispersion.text.rpartition('~')[2].strip()}"
+    return formula
 
 
 class _Parser:
@@ -118,8 +152,23 @@ class _Parser:
     def parse(self) -> Formula:
         if self.tokens.at("~"):
             raise FormulaError("The formula needs a response before '~'.")
-        tokens, parts, count = self.tokens, [], 0
         self._left_side()
+        return self._right_side()
+
+    def dispersion(self) -> Formula | None:
+        if self.tokens.peek().text == "sigma" and self.tokens.at("~", ahead=1):
+            self.tokens.take()
+        self.tokens.accept("~")
+        formula = self._right_side()
+        if formula.groups or formula.series or formula.offsets or not formula.intercept:
+            raise FormulaError(
+                "The formula for sigma keeps its intercept, and takes no (… | group), ar() or "
+                "offset(). Write a grouping as a category: C(group)."
+            )
+        return formula if formula.ordinary or formula.calls else None
+
+    def _right_side(self) -> Formula:
+        tokens, parts, count = self.tokens, [], 0
         sign: str | None = tokens.accept("-") or "+"
         while sign:
             if sign == "-" or not self._own_term():
@@ -130,7 +179,7 @@ class _Parser:
         tokens.finish()
         _bounded(count + len(self.formula.calls) + len(self.formula.groups))
         if parts:
-            self._expand("1 " + " ".join(parts))
+            self.formula.intercept, self.formula.ordinary = self._expand(" ".join(parts))
         return self.formula
 
     def _left_side(self) -> None:
@@ -147,29 +196,86 @@ class _Parser:
         if len(set(responses)) < len(responses):
             raise FormulaError("The formula names a response twice.")
         if tokens.accept("|"):
-            if tokens.peek().text in ("weights", "cens", "trunc", "se", "mi", "rate"):
-                raise _from_r(f"brms's {tokens.peek().text}()", "Only trials(n) may follow '|'.")
-            if tokens.peek().text != "trials":
-                raise tokens.error("trials(n)")
-            tokens.take()
-            tokens.expect("(")
-            is_count = tokens.peek().kind == "number"
-            self.formula.trials = tokens.literal() if is_count else tokens.name()
-            tokens.expect(")")
+            self._addition()
+            while tokens.accept("+"):
+                self._addition()
         tokens.expect("~")
+
+    def _addition(self) -> None:
+        tokens, word = self.tokens, self.tokens.peek().text
+        if word in ("cens", "trunc", "se", "mi", "rate"):
+            raise _from_r(f"brms's {word}()", "trials(n) and weights(w) may follow '|'.")
+        if word not in ("trials", "weights"):
+            raise tokens.error("trials(n) or weights(w)")
+        if getattr(self.formula, word) is not None:
+            raise FormulaError(f"The formula has {word}() twice.")
+        tokens.take()
+        tokens.expect("(")
+        is_count = word == "trials" and tokens.peek().kind == "number"
+        setattr(self.formula, word, tokens.literal() if is_count else tokens.name())
+        tokens.expect(")")
+
+    def _is_at_group(self) -> bool:
+        tokens, ahead, depth = self.tokens, 1, int(self.tokens.at("("))
+        while depth and tokens.peek(ahead).kind != "end":
+            if depth == 1 and tokens.at("|", ahead=ahead):
+                return True
+            depth += tokens.at("(", ahead=ahead) - tokens.at(")", ahead=ahead)
+            ahead += 1
+        return False
+
+    def _group(self) -> None:
+        tokens = self.tokens
+        tokens.expect("(")
+        sign = tokens.accept("-") or "+"
+        intercept, slopes = self._expand(f"{sign} {self._sum()[0]}")
+        if not intercept and not slopes:
+            raise FormulaError("A group term needs an intercept or a slope before its '|'.")
+        tokens.expect("|")
+        correlated, columns = not tokens.accept("|"), self._cell()
+        nested = [columns]
+        while tokens.accept("/"):
+            nested.append(nested[-1] + self._cell())
+        if tokens.at("+", "*"):
+            raise FormulaError("Give each crossed grouping its own term: (1 | a) + (1 | b).")
+        tokens.expect(")")
+        if tokens.at("*", ":", "/"):
+            raise FormulaError("A group term must stand by itself, added with '+'.")
+        calls = [GroupCall(each, intercept, tuple(slopes), correlated) for each in nested]
+        self.formula.groups += [call for call in calls if call not in self.formula.groups]
+
+    def _cell(self) -> tuple[str, ...]:
+        names = [self.tokens.name()]
+        while self.tokens.accept(":"):
+            names.append(self.tokens.name())
+        return tuple(names)
+
+    def _series(self) -> None:
+        tokens, keys = self.tokens, ["time", "gr"]
+        given: dict[str, tuple[str, ...]] = {}
+        tokens.position += 2
+        while not tokens.accept(")"):
+            key = keys[0] if keys else "p"
+            if tokens.at("=", ahead=1):
+                key = tokens.name()
+                tokens.take()
+            if key in keys:
+                given[keys.pop(keys.index(key))] = self._cell()
+            elif key != "p" or tokens.literal() != 1:
+                raise FormulaError("ar() is of order 1, and takes a time and a group: ar(day, id).")
+            if not tokens.at(")"):
+                tokens.expect(",")
+        if self.formula.series or len(given.get("time", ())) > 1:
+            raise FormulaError("A formula takes one ar(), along one column of times.")
+        self.formula.series = SeriesCall(given.get("time", [None])[0], given.get("gr", ()))
 
     def _own_term(self) -> bool:
         tokens, first = self.tokens, self.tokens.peek()
-        if tokens.at("(") and tokens.peek(1).text == "1" and tokens.at("|", ahead=2):
-            tokens.position += 3
-            if (group := tokens.name()) not in self.formula.groups:
-                self.formula.groups.append(group)
-            if tokens.at("/", ":", "+"):
-                raise _from_r(
-                    "Nesting or combining groups, as in (1 | a/b),",
-                    "Make a column for each grouping, and add (1 | a) + (1 | a_b).",
-                )
-            tokens.expect(")")
+        if self._is_at_group():
+            self._group()
+            return True
+        if first.kind == "name" and first.text == "ar" and tokens.at("(", ahead=1):
+            self._series()
             return True
         if first.kind != "name" or first.text not in (*self.signatures, "offset"):
             return False
@@ -244,9 +350,7 @@ class _Parser:
         if tokens.accept("("):
             text, size = self._sum()
             if tokens.at("|"):
-                raise _from_r(
-                    "A random slope, or ||,", "Only random intercepts are: + (1 | group)."
-                )
+                raise FormulaError("A group term must stand by itself, added with '+'.")
             tokens.expect(")")
             return f"({text})", size
         if tokens.peek().kind == "number" and tokens.peek().text in ("0", "1"):
@@ -258,9 +362,9 @@ class _Parser:
         name = tokens.name()
         if not tokens.accept("("):
             return Variable(name)
-        if name in (*self.signatures, "offset"):
+        if name in (*self.signatures, "offset", "ar"):
             raise FormulaError(f"{name}() must stand by itself, added with '+'.")
-        known = (*self.signatures, "offset", *TRANSFORMS, "C", "factor", "I")
+        known = (*self.signatures, "offset", "ar", *TRANSFORMS, "C", "factor", "I")
         name = _ALIASES.get(name, name)
         if name in _R_FUNCTIONS:
             raise _from_r(f"{name}()", _R_FUNCTIONS[name])
@@ -280,20 +384,20 @@ class _Parser:
         tokens.expect(")")
         return variable
 
-    def _expand(self, text: str) -> None:
+    def _expand(self, text: str) -> tuple[bool, list[tuple[Variable, ...]]]:
+        """Whether there is an intercept, and the other terms."""
         import formulaic
 
         try:
-            terms = [[factor.expr for factor in term.factors] for term in formulaic.Formula(text)]
+            expanded = formulaic.Formula(f"1 {text}")
+            terms = [[factor.expr for factor in term.factors] for term in expanded]
         except (formulaic.errors.FormulaicError, RecursionError, TypeError):
             raise FormulaError("The formula's ordinary terms cannot be expanded.") from None
         variables = {placeholder: variable for variable, placeholder in self.placeholders.items()}
-        self.formula.intercept = ["1"] in terms
-        for term in terms:
-            if term != ["1"]:
-                if not all(factor in variables for factor in term):
-                    raise FormulaError("In a formula, 0 and 1 can only be added or taken away.")
-                self.formula.ordinary.append(tuple(variables[factor] for factor in term))
+        others = [term for term in terms if term != ["1"]]
+        if not all(factor in variables for term in others for factor in term):
+            raise FormulaError("In a formula, 0 and 1 can only be added or taken away.")
+        return ["1"] in terms, [tuple(variables[factor] for factor in term) for term in others]
 
 
 def _bounded(size: int) -> int:

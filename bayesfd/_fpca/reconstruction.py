@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesfd._fpca.reduced_rank import Moments, ReducedRank
+from bayesfd._fpca.reduced_rank import ReducedRank
 from bayesfd._support.arrays import Array
 
 _DRAWS, _DRAWS_IF_MANY, _MANY = 40, 10, 1000
@@ -27,9 +27,7 @@ class Uncertainty:
     def learn(cls, model: ReducedRank, values: Array, times: Array) -> Uncertainty:
         count = _DRAWS if len(values) < _MANY else _DRAWS_IF_MANY
         draws = model.posterior(model.moments(values, times), count)
-        some = np.argsort(np.nanmean(values, axis=1))[:: -(-len(values) // _CURVES_FOR_REMAINDER)]
-        moments = model.moments(values[some], times if times.ndim == 1 else times[some])
-        return cls(model, draws, _with_remainder(model, moments))
+        return cls(model, draws, with_remainder(model, values, times))
 
     def reconstruct(self, values: Array, times: Array, points: Array) -> tuple[Array, Array]:
         """The estimates at the points, and the true curves' root mean square distance from them."""
@@ -48,10 +46,12 @@ class Uncertainty:
         return estimate, np.sqrt(total)
 
 
-def _with_remainder(model: ReducedRank, moments: Moments) -> ReducedRank:
+def with_remainder(model: ReducedRank, values: Array, times: Array) -> ReducedRank:
     """The model with a random walk added to each curve, if the data show one."""
     from scipy import optimize  # slow to import, and needed by nothing else
 
+    some = np.argsort(np.nanmean(values, axis=1))[:: -(-len(values) // _CURVES_FOR_REMAINDER)]
+    moments = model.moments(values[some], times if times.ndim == 1 else times[some])
     eigenvalues, waves = model.basis.diagonal_penalty(order=1)
     frequencies = np.sqrt(eigenvalues[1:] / eigenvalues[1])
 

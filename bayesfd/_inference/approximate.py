@@ -56,7 +56,7 @@ def approximate(mode: Mode, chains: int, draws: int, seed: int) -> Draws:
         white = noise[start : start + size] + (factor.project(skew) if misfit else 0)
         noise[start : start + size] = mean + sd * factor.colour(white)
         if j in checked:
-            freedom.append(1 - precision * sd**2 * factor.variances())
+            freedom.append(factor.freedom())
     order = np.argsort(np.repeat(rng.permutation((count + 1) // 2), 2)[:count], kind="stable")
     info = {
         "converged": float(mode.converged),
@@ -125,6 +125,6 @@ def _skew(problem: Problem, at: Conditional) -> tuple[Array, float]:
         return np.zeros(len(at.theta)), 0.0
     aux = at.rho[: problem.n_aux]
     skew = problem.likelihood.mean_score(at.theta, aux, at.factor)
-    skew -= at.precision * (at.theta - problem.prior.mean)
+    skew -= at.shrinkage(problem.prior.mean)
     worst = np.max(np.abs(at.factor.solve(skew)) / np.sqrt(at.factor.variances()))
     return skew, float(worst) if np.isfinite(worst) else np.inf

@@ -1,56 +1,93 @@
-"""Precision matrices with one diagonal block, so that groups cost linear time."""
+"""Precision matrices with one diagonal or sparse block, so that groups cost about linear time."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
 
+from bayesfd._inference.sparse import DiagonalBlock, Pattern, SparseBlock
+from bayesfd._priors.coupling import NO_LINKS, Links
 from bayesfd._support.arrays import Array
 
 
 @dataclass(frozen=True)
 class Curvature:
-    """The symmetric matrix [[dense, cross'], [cross, diag(groups)]]."""
+    """The symmetric matrix [[dense, cross'], [cross, G]].
+
+    `groups` is G's diagonal or, given a pattern, its values on that.
+    """
 
     dense: Array
     cross: Array
     groups: Array
+    pattern: Pattern | None = None
 
     @classmethod
     def full(cls, matrix: Array) -> Curvature:
         return cls(matrix, np.zeros((0, len(matrix))), np.zeros(0))
+
+    def groups_times(self, vectors: Array) -> Array:
+        """G times each vector along the last axis."""
+        if self.pattern is None:
+            return self.groups * vectors
+        return (self.pattern.matrix(self.groups) @ vectors.T).T
 
     def times(self, vector: Array) -> Array:
         if not len(self.groups):
             return self.dense @ vector
         head, tail = vector[: len(self.dense)], vector[len(self.dense) :]
         return np.concatenate(
-            [self.dense @ head + tail @ self.cross, self.cross @ head + self.groups * tail]
+            [self.dense @ head + tail @ self.cross, self.cross @ head + self.groups_times(tail)]
         )
 
     def scaled(self, factor: float) -> Curvature:
-        return Curvature(self.dense * factor, self.cross * factor, self.groups * factor)
+        return Curvature(
+            self.dense * factor, self.cross * factor, self.groups * factor, self.pattern
+        )
+
+    def plus(self, links: Links) -> Curvature:
+        """Links lie within the sparse block, or in a matrix that is dense throughout."""
+        if not links:
+            return self
+        size = len(self.dense)
+        if self.pattern is None:
+            added = np.bincount(links.rows * size + links.columns, links.values, size * size)
+            return replace(self, dense=self.dense + added.reshape(size, size))
+        places = self.pattern.locate(links.rows - size, links.columns - size)
+        added = np.bincount(places, links.values, len(self.groups)) / self.pattern.copies
+        return replace(self, groups=self.groups + added)
+
+    def densified(self) -> Curvature:
+        groups = self.groups_times(np.eye(len(self.cross)))
+        return Curvature.full(np.block([[self.dense, self.cross.T], [self.cross, groups]]))
 
 
 class Factor:
-    """A = curvature + diag(precision), held as M with M M' = A⁻¹.
+    """A = curvature + diag(precision) + links, held as M with M M' = A⁻¹.
 
-    M = [rows' | (0, diag(group_sd))'], where `rows` is the inverse Cholesky factor of the dense
-    block once the groups are eliminated, carried over to the groups' columns.
+    M = [rows' | (0, the M of `block`)'], where `rows` is the inverse Cholesky factor of the dense
+    part once the groups are eliminated, carried over to the groups' columns.
     """
 
-    def __init__(self, curvature: Curvature, precision: Array) -> None:
+    block: DiagonalBlock | SparseBlock
+
+    def __init__(self, curvature: Curvature, precision: Array, links: Links = NO_LINKS) -> None:
+        curvature = curvature.plus(links)
         self.size = size = len(curvature.dense)
-        self.grouped = len(curvature.groups) > 0
-        if self.grouped:
-            self.group_precision = curvature.groups + precision[size:]
-            self.group_sd = self.group_precision**-0.5
-            carried = curvature.cross / self.group_precision[:, None]
-            matrix = curvature.dense - curvature.cross.T @ carried
-        else:
+        self.grouped, self.precision, self.links = len(curvature.groups) > 0, precision, links
+        if not self.grouped:
             matrix = curvature.dense.copy()
+        else:
+            if curvature.pattern is None:
+                self.block = DiagonalBlock(curvature.groups + precision[size:])
+            else:
+                values = curvature.groups.copy()
+                values[curvature.pattern.diagonal] += precision[size:]
+                self.block = SparseBlock(curvature.pattern, values)
+            carried = self.block.solve(curvature.cross.T)
+            matrix = curvature.dense - carried @ curvature.cross
         matrix.ravel()[:: size + 1] += precision[:size]
         root, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
         if failed:
@@ -58,22 +95,23 @@ class Factor:
         self.log_root = float(np.log(root.diagonal()).sum())  # ½ log det A
         self.rows = lapack.dtrtri(root, lower=True, overwrite_c=True)[0] if size else root
         if self.grouped:
-            self.rows = np.hstack([self.rows, -self.rows @ carried.T])
-            self.log_root += float(np.log(self.group_precision).sum()) / 2
+            self.rows = np.hstack([self.rows, -self.rows @ carried])
+            self.log_root += self.block.log_root
 
     def colour(self, z: Array) -> Array:
         """M z, along the last axis: white noise becomes noise of covariance A⁻¹."""
         if not self.grouped:
             return z @ self.rows
         values = z[..., : self.size] @ self.rows
-        values[..., self.size :] += z[..., self.size :] * self.group_sd
+        values[..., self.size :] += self.block.colour(z[..., self.size :])
         return values
 
     def project(self, vector: Array) -> Array:
         """M' vector, along the last axis."""
         if not self.grouped:
             return vector @ self.rows.T
-        return np.concatenate([vector @ self.rows.T, vector[..., self.size :] * self.group_sd], -1)
+        of_groups = self.block.project(vector[..., self.size :])
+        return np.concatenate([vector @ self.rows.T, of_groups], -1)
 
     def solve(self, vector: Array) -> Array:
         return self.colour(self.project(vector))
@@ -82,8 +120,24 @@ class Factor:
         """The diagonal of A⁻¹."""
         values = np.einsum("ij,ij->j", self.rows, self.rows)
         if self.grouped:
-            values[self.size :] += self.group_sd**2
+            values[self.size :] += self.block.variances()
         return values
+
+    def link_covariances(self) -> Array:
+        """A⁻¹ at the links' entries."""
+        first, second = self.links.rows, self.links.columns
+        values = np.einsum("ij,ij->j", self.rows[:, first], self.rows[:, second])
+        if self.grouped and self.links:
+            values += self.block.covariances(first - self.size, second - self.size)
+        return values
+
+    def freedom(self) -> Array:
+        """The share of each coefficient that the data determine: the diagonal of A⁻¹ curvature."""
+        shares = 1 - self.precision * self.variances()
+        if self.links:
+            linked = self.links.values * self.link_covariances()
+            shares -= np.bincount(self.links.rows, linked, len(shares))
+        return shares
 
     def trace(self, other: Curvature) -> float:
         """tr(A⁻¹ other)."""
@@ -91,5 +145,9 @@ class Factor:
         total = ((head @ other.dense) * head).sum()
         if self.grouped:
             total += 2 * ((tail @ other.cross) * head).sum()
-            total += self.variances()[self.size :] @ other.groups
+            total += (other.groups_times(tail) * tail).sum()
+            if isinstance(self.block, SparseBlock):
+                total += (self.block.inverse * self.block.pattern.copies) @ other.groups
+            else:
+                total += self.block.variances() @ other.groups
         return float(total)

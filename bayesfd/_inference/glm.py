@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from bayesfd._families.response import Response
 from bayesfd._inference import integrated
 from bayesfd._inference.factor import Curvature, Factor
+from bayesfd._inference.group_matrix import GroupMatrix
 from bayesfd._inference.problem import Likelihood
 from bayesfd._priors.gaussian import GaussianPrior
 from bayesfd._support.arrays import Array, blocks
@@ -20,80 +19,123 @@ from bayesfd._terms.design import Design, Inputs
 
 
 class Glm(Likelihood):
-    """eta = matrix @ theta[:p] + theta[p:][codes] + offset."""
+    """eta = matrix @ theta[:p] + groups @ theta[p:] + offset.
+
+    With a formula for the dispersion, `dispersion @ theta[:p]` is added to aux[0].
+    """
 
     is_linear = True
 
     def __init__(
-        self, response: Response, matrix: Array, offset: Array, codes: Array | None, n_groups: int
+        self,
+        response: Response,
+        matrix: Array,
+        offset: Array,
+        groups: GroupMatrix | None = None,
+        dispersion: Array | None = None,
     ) -> None:
-        super().__init__(len(matrix))
+        super().__init__(len(matrix), response.weights)
         self.response, self.matrix, self.offset = response, matrix, offset
-        self.codes, self.n_groups = codes, n_groups
-        self.is_normal = response.is_normal
+        self.groups, self.dispersion, self.law = groups, dispersion, response.law()
+        self.is_normal = response.is_normal and response.blur is None and dispersion is None
         self._unit_curvature: Curvature | None = None
-        if codes is not None:
-            entries = np.ones(len(codes)), (codes, np.arange(len(codes)))
-            self.members = sparse.csr_array(entries, shape=(n_groups, len(codes)))
 
-    @staticmethod
-    def parts(design: Design, inputs: Inputs) -> tuple[Array, Array, Array | None, int]:
-        """The constructor's arguments after the response."""
-        codes = inputs.codes[-1] if inputs.codes else None
-        matrix = design.columns(inputs, len(design.groupings) - 1)
-        return matrix, inputs.offset, codes, design.sparse_size
+    @classmethod
+    def of(cls, response: Response, design: Design, inputs: Inputs) -> Glm:
+        dense = design.dense_groupings
+        matrix, parts = design.columns(inputs, dense), design.group_columns(inputs)[dense:]
+        dispersion = None
+        if inputs.dispersion is not None:
+            dispersion = np.zeros(matrix.shape)
+            dispersion[:, design.dispersion_at] = inputs.dispersion
+            dispersion *= response.family.dispersion_power
+        return cls(
+            response, matrix, inputs.offset, GroupMatrix(parts) if parts else None, dispersion
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "law"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, law=state["response"].law())
 
     def without(self, rows: Array) -> Likelihood:
         other: Any = super().without(rows)
         other._unit_curvature = None
         return other
 
+    def with_response(self, response: Response) -> Glm:
+        return Glm(response, self.matrix, self.offset, self.groups, self.dispersion)
+
     def restricted(self, keep: Array) -> Glm:
         """The model with only the marked coefficients."""
-        size = self.matrix.shape[1]
-        codes, n_groups = (self.codes, self.n_groups) if keep[size:].any() else (None, 0)
-        return Glm(self.response, self.matrix[:, keep[:size]], self.offset, codes, n_groups)
+        dense, of_groups = np.split(keep, [self.matrix.shape[1]])
+        groups = self.groups and self.groups.restricted(of_groups)
+        dispersion = None if self.dispersion is None else self.dispersion[:, dense]
+        dispersion = dispersion if np.any(dispersion) else None
+        return Glm(self.response, self.matrix[:, dense], self.offset, groups, dispersion)
+
+    def after(self, columns: Array) -> Glm:
+        """The model with these columns put before its own."""
+        dispersion = None if self.dispersion is None else np.hstack([0 * columns, self.dispersion])
+        matrix = np.hstack([columns, self.matrix])
+        return Glm(self.response, matrix, self.offset, self.groups, dispersion)
 
     def on_rows(self, rows: Array) -> Glm:
-        response = self.response
-        response = replace(response, values=response.values[rows], trials=response.trials[rows])
-        codes = None if self.codes is None else self.codes[rows]
-        return Glm(response, self.matrix[rows], self.offset[rows], codes, self.n_groups)
+        return Glm(
+            self.response.on_rows(rows),
+            self.matrix[rows],
+            self.offset[rows],
+            self.groups and self.groups.on_rows(rows),
+            None if self.dispersion is None else self.dispersion[rows],
+        )
+
+    def columns(self, positions: Array) -> Array:
+        """Of the whole design, for rising positions in theta."""
+        size = self.matrix.shape[1]
+        dense = self.matrix[:, positions[positions < size]]
+        if self.groups is None:
+            return dense
+        of_groups = self.groups.transposed[positions[positions >= size] - size]
+        return np.hstack([dense, of_groups.toarray().T])
 
     def predictor(self, theta: Array, rows: Any = slice(None)) -> Array:
         """eta for one theta, or for a row of them for each draw."""
-        if self.codes is None:
+        if self.groups is None:
             return theta @ self.matrix[rows].T + self.offset[rows]
         size = self.matrix.shape[1]
-        effects = theta[..., size:][..., self.codes[rows]]
+        effects = self.groups.times(theta[..., size:], rows)
         return theta[..., :size] @ self.matrix[rows].T + effects + self.offset[rows]
 
     def linear_predictor(self, theta: Array) -> Array:
         return self.predictor(theta)
 
-    def pull_back(self, by_eta: Array) -> Array:
-        if self.codes is None:
-            return by_eta @ self.matrix
-        return np.concatenate(
-            [by_eta @ self.matrix, np.bincount(self.codes, by_eta, self.n_groups)]
-        )
+    def row_aux(self, theta: Array, aux: Array, rows: Any = slice(None)) -> Any:
+        """aux as the family takes it, for one draw or for a row of each for many."""
+        aux = aux if aux.ndim == 1 else aux.T[:, :, None]
+        if self.dispersion is None:
+            return aux
+        return [aux[0] + theta[..., : self.matrix.shape[1]] @ self.dispersion[rows].T, *aux[1:]]
 
-    def pull_back_each(self, by_eta: Array) -> Array:
-        """`pull_back` of each row."""
-        if self.codes is None:
-            return by_eta @ self.matrix
-        return np.hstack([by_eta @ self.matrix, (self.members @ by_eta.T).T])
+    def pull_back(self, by_eta: Array, by_aux: list[Array] | None = None) -> Array:
+        """From gradients by each row's eta and aux to one by theta, along the last axis."""
+        slope = by_eta @ self.matrix
+        if by_aux and self.dispersion is not None:
+            slope += by_aux[0] @ self.dispersion
+        if self.groups is None:
+            return slope
+        return np.concatenate([slope, self.groups.pull_back(by_eta)], axis=-1)
 
     def evaluate(self, theta: Array, aux: Array) -> tuple[float, Array, Array]:
-        response, eta = self.response, self.predictor(theta)
-        arguments = response.values, response.trials, eta, aux
-        by_eta, by_aux = response.family.gradient(*arguments)
-        value = self.masked(response.family.kernel(*arguments)).sum()
-        slopes = np.array([self.masked(slope).sum() for slope in by_aux]) if by_aux else aux
-        return value, self.pull_back(self.masked(by_eta)), slopes
+        value, by_eta, by_aux = self.law.with_gradient(
+            self.predictor(theta), self.row_aux(theta, aux)
+        )
+        by_aux = [self.masked(slope) for slope in by_aux]
+        slopes = np.array([slope.sum() for slope in by_aux]) if by_aux else aux
+        return self.masked(value).sum(), self.pull_back(self.masked(by_eta), by_aux), slopes
 
     def kernel(self, theta: Array, aux: Array) -> Callable[[Array], tuple[float, Array]] | None:
-        if self.response.link_name != "logit" or self.codes is not None:
+        if self.response.link_name != "logit" or self.groups or self.response.blur is not None:
             return None
         from bayesfd._inference import kernels
 
@@ -102,50 +144,66 @@ class Glm(Likelihood):
         arguments = theta, score, *(np.require(array, float, ["C", "W"]) for array in data)
         return lambda by_aux: (kernels.logistic(*arguments), score)
 
-    def mean_score(self, theta: Array, aux: Array, factor: Factor) -> Array:
-        """Each row's eta is normal, so three Gauss–Hermite nodes do."""
+    def predictor_variances(self, factor: Factor) -> Array:
+        """Of each row's eta, under the factor's covariance."""
         variances = np.empty(self.n_rows)
         for rows in blocks(self.n_rows, factor.size):
             variances[rows] = ((self.predictor(factor.rows, rows) - self.offset[rows]) ** 2).sum(0)
-        if self.codes is not None:
-            variances += factor.group_sd[self.codes] ** 2
-        eta = self.predictor(theta) + np.outer([0, -1, 1], np.sqrt(3 * variances))
-        response = self.response
-        by_eta = response.family.gradient(response.values, response.trials, eta, aux)[0]
+        return variances + self.groups.variances(factor) if self.groups else variances
+
+    def mean_score(self, theta: Array, aux: Array, factor: Factor) -> Array:
+        """Each row's eta is normal, so three Gauss–Hermite nodes do."""
+        if self.dispersion is not None:
+            return super().mean_score(theta, aux, factor)
+        steps = np.outer([0, -1, 1], np.sqrt(3 * self.predictor_variances(factor)))
+        by_eta = self.law.gradient(self.predictor(theta) + steps, aux)[0]
         return self.pull_back(self.masked(np.array([4, 1, 1]) / 6 @ by_eta))
 
     def weights(self, theta: Array, aux: Array) -> Array:
-        eta = self.predictor(theta)
-        return self.masked(self.response.family.information(self.response.trials, eta, aux))
+        return self.masked(self.law.information(self.predictor(theta), self.row_aux(theta, aux)))
 
     def curvature(self, theta: Array, aux: Array) -> Curvature:
-        if not self.is_normal:
-            return self.weighted_products(self.matrix, self.weights(theta, aux))
-        if self._unit_curvature is None:
-            ones = self.masked(np.ones(self.n_rows))
-            self._unit_curvature = self.weighted_products(self.matrix, ones)
-        return self._unit_curvature.scaled(np.exp(-2 * aux[0]))
+        if self.is_normal:
+            if self._unit_curvature is None:
+                ones = self.masked(np.ones(self.n_rows))
+                self._unit_curvature = self.weighted_products(self.matrix, ones)
+            return self._unit_curvature.scaled(np.exp(-2 * aux[0]))
+        eta, aux = self.predictor(theta), self.row_aux(theta, aux)
+        result = self.weighted_products(self.matrix, self.masked(self.law.information(eta, aux)))
+        if self.dispersion is not None:
+            self.add_dispersion(result, self.masked(self.law.dispersion_information(eta, aux)))
+        return result
 
     def weighted_products(self, jacobian: Array, weights: Array) -> Curvature:
-        """J'WJ, with the groups' indicators after the columns of `jacobian`."""
+        """J'WJ, with the groups' columns after those of `jacobian`."""
         dense = np.zeros((jacobian.shape[1], jacobian.shape[1]))
         for rows in blocks(len(jacobian), 20 * jacobian.shape[1]):
             rooted = jacobian[rows] * np.sqrt(weights[rows])[:, None]
             dense += rooted.T @ rooted
-        if self.codes is None:
+        if (groups := self.groups) is None:
             return Curvature.full(dense)
-        return Curvature(
-            dense, self.members @ (jacobian * weights[:, None]), self.members @ weights
-        )
+        cross = groups.transposed @ (jacobian * weights[:, None])
+        return Curvature(dense, cross, groups.products(weights), groups.pattern)
+
+    def add_dispersion(self, curvature: Curvature, weights: Array) -> None:
+        """To a curvature whose dense part ends with this model's coefficients."""
+        assert self.dispersion is not None
+        used = np.flatnonzero(self.dispersion.any(axis=0))
+        columns, at = self.dispersion[:, used], used + len(curvature.dense) - self.matrix.shape[1]
+        curvature.dense[np.ix_(at, at)] += (columns.T * weights) @ columns
 
     def pointwise(self, theta: Array, aux: Array, rows: Array) -> Array:
-        return self.response.log_density(self.predictor(theta, rows), aux.T[:, :, None], rows)
+        result = np.empty((len(theta), len(rows)))
+        for at in blocks(len(rows), len(theta) * (1 if self.response.blur is None else 10)):
+            eta, row_aux = self.predictor(theta, rows[at]), self.row_aux(theta, aux, rows[at])
+            result[:, at] = self.response.log_density(eta, row_aux, rows[at])
+        return result
 
     def integrated(
         self, prior: GaussianPrior, theta: Array, rho: Array
     ) -> Callable[[list[Array]], Array] | None:
-        if self.is_normal:
-            return partial(integrated.all_coefficients, self, prior, rho)
-        if self.codes is not None:
+        if self.response.is_normal:
+            return partial(integrated.all_coefficients, self, prior, theta, rho)
+        if self.groups is not None:
             return partial(integrated.group_effect, self, prior, theta, rho)
         return None

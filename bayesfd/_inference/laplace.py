@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from bayesfd._inference.factor import Curvature, Factor
 from bayesfd._inference.problem import Problem
 from bayesfd._support.arrays import Array
 
+_CRAWL = 1e-3
 _STEP = 1e-4  # of finite differences in the log scales
 
 
@@ -29,7 +30,12 @@ class Conditional:
     @property
     def log_evidence(self) -> float:
         """Laplace's approximation to the likelihood of the scales."""
-        return self.value + float(np.log(self.precision).sum()) / 2 - self.factor.log_root
+        log_norm = float(np.log(self.precision).sum()) / 2 + self.factor.links.log_factor
+        return self.value + log_norm - self.factor.log_root
+
+    def shrinkage(self, mean: Array) -> Array:
+        """The prior's precision times theta's distance from its mean."""
+        return self.precision * (self.theta - mean) + self.factor.links.times(self.theta)
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,7 @@ class Mode:
 
     @property
     def freedom(self) -> Array:
-        return 1 - self.at.precision * self.at.factor.variances()
+        return self.at.factor.freedom()
 
 
 def conditional_mode(
@@ -68,11 +74,11 @@ def conditional_mode(
 ) -> Conditional | None:
     """Fisher scoring with a line search; None if the likelihood is not finite at the start."""
     likelihood, mean, aux = problem.likelihood, problem.prior.mean, rho[: problem.n_aux]
-    precision = problem.prior.precision(rho)
+    precision, links = problem.prior.precision(rho), problem.prior.links(rho)
 
     def objective(theta: Array) -> tuple[float, Array, Array]:
         value, slope, by_aux = likelihood.evaluate(theta, aux)
-        shrinkage = precision * (theta - mean)
+        shrinkage = precision * (theta - mean) + links.times(theta)
         return value - shrinkage @ (theta - mean) / 2, slope - shrinkage, by_aux
 
     value, slope, by_aux = objective(theta)
@@ -81,23 +87,25 @@ def conditional_mode(
     for remaining in range(steps, -1, -1):
         curvature = likelihood.curvature(theta, aux)
         try:
-            factor = Factor(curvature, precision)
+            factor = Factor(curvature, precision, links)
         except np.linalg.LinAlgError:
             return None
         step = factor.solve(slope)
         gain = float(slope @ step)
         if gain < tolerance or not remaining:
             break
-        for _ in range(30):
+        for halvings in range(30):  # noqa: B007
             trial = objective(theta + step)
             # The Fisher matrix can understate the curvature, so a step may overshoot the top.
             if trial[0] >= value - 1e-12 * abs(value) and trial[1] @ step > -0.5 * (slope @ step):
                 break
             step = step / 2
         else:
+            gain *= gain >= _CRAWL
             break
         theta, (value, slope, by_aux) = theta + step, trial
-        if likelihood.is_normal:
+        # Quadrature leaves a gradient slightly off its value, so the last steps can only crawl.
+        if likelihood.is_normal or (halvings > 5 and gain < _CRAWL):
             gain = 0.0
             break
     return Conditional(theta, rho, float(value), by_aux, precision, curvature, factor, gain < 1e-4)
@@ -115,15 +123,20 @@ def _marginal_slope(problem: Problem, at: Conditional) -> tuple[Array, Array]:
     slope = (1 / at.precision - centred**2 - variances) / 2 @ by_precision
     slope += prior.scale_density(at.rho)[1]
     slope[:n_aux] += at.by_aux
-    push = -by_precision.T * centred
+    push, shrinkage = -by_precision.T * centred, at.shrinkage(prior.mean)
+    if prior.couplings:
+        links, by_links, by_factor = prior.link_slopes(at.rho)
+        products = centred[links.rows] * centred[links.columns] + at.factor.link_covariances()
+        slope += by_factor - by_links @ products / 2
+        push -= [replace(links, values=values).times(centred) for values in by_links]
     if likelihood.is_normal:
-        push[0] -= 2 * at.precision * centred
-        slope[0] += (1 - at.precision * variances).sum()
+        push[0] -= 2 * shrinkage
+        slope[0] += at.factor.freedom().sum()
         return slope, at.factor.solve(push)
     nudges = _STEP * np.eye(len(at.rho))[:, :n_aux]
     for j in range(n_aux):
         nudged = likelihood.evaluate(at.theta, at.rho[:n_aux] + nudges[j])[1]
-        push[j] += (nudged - at.precision * centred) / _STEP
+        push[j] += (nudged - shrinkage) / _STEP
     drift, base = at.factor.solve(push), at.factor.trace(at.curvature)
     for j, nudge in enumerate(nudges):
         moved = likelihood.curvature(at.theta + _STEP * drift[j], at.rho[:n_aux] + nudge)
@@ -146,7 +159,7 @@ def best_scales(problem: Problem, at: Conditional) -> Mode:
     """BFGS on rho, each trial starting from where the last mode would drift to."""
     slope, drift = _marginal_slope(problem, at)
     sensitivity = problem.prior.precision_slopes(at.rho) / at.precision[:, None]
-    counts = (1 - at.precision * at.factor.variances()) ** 2 @ sensitivity**2 / 2
+    counts = at.factor.freedom() ** 2 @ sensitivity**2 / 2
     counts[: problem.n_aux] = problem.likelihood.n_rows
     inverse, value, gain = np.diag(1 / (1 + counts)), marginal(problem, at), 0.0
     for _ in range(200):

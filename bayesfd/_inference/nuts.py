@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from bayesfd._inference.laplace import Mode
+from bayesfd._inference.linked import target_for
 from bayesfd._inference.problem import Draws
 from bayesfd._inference.proposal import Mixture
 from bayesfd._inference.scales import integrate_scales
-from bayesfd._inference.whitening import Whitened
+from bayesfd._inference.whitening import Target
 from bayesfd._inference.working import mean_freedom
 from bayesfd._support import compat
 from bayesfd._support.arrays import Array
@@ -57,7 +58,7 @@ class Settings:
 def sample(mode: Mode, settings: Settings) -> Draws:
     """Unless the user set `target_accept`, a poor run is repeated: with smaller steps after
     divergences and, for linear models, where it is cheap, longer and thinned after slow mixing."""
-    target, is_linear = Whitened(mode), mode.problem.likelihood.is_linear
+    target, is_linear = target_for(mode), mode.problem.likelihood.is_linear
     ladder = [0.8, 0.95, 0.99] if is_linear else [0.85, 0.97]
     ladder = ladder if settings.target_accept is None else [settings.target_accept]
     tune, thin = settings.tune or (200 if is_linear else 300), 1
@@ -86,7 +87,7 @@ def sample(mode: Mode, settings: Settings) -> Draws:
     )
 
 
-def _jump(target: Whitened, proposal: Mixture, positions: Array, rng: np.random.Generator) -> Array:
+def _jump(target: Target, proposal: Mixture, positions: Array, rng: np.random.Generator) -> Array:
     """Metropolis moves of each draw's scales, proposed from all modes: NUTS seldom crosses the
     valley between two, and is slow along a ridge. The posterior is left as it is."""
     positions, split, mode = np.array(positions), target.n_scales, target.mode
@@ -105,7 +106,7 @@ def _jump(target: Whitened, proposal: Mixture, positions: Array, rng: np.random.
     return positions
 
 
-def _efficiency(positions: Array, settings: Settings, target: Whitened) -> float:
+def _efficiency(positions: Array, settings: Settings, target: Target) -> float:
     """The least ESS for each draw among the scales, which are the slowest part."""
     if not target.n_scales or len(positions) < 2000:  # a run of few draws was meant to be quick
         return 1.0
@@ -114,7 +115,7 @@ def _efficiency(positions: Array, settings: Settings, target: Whitened) -> float
 
 
 def _run(
-    target: Whitened, settings: Settings, tune: int, accept: float, thin: int
+    target: Target, settings: Settings, tune: int, accept: float, thin: int
 ) -> tuple[Array, dict[str, Array]]:
     compat.arviz()  # which nutpie imports, with a notice that is not for our users
     import nutpie
@@ -123,7 +124,7 @@ def _run(
     failures: list[BaseException] = []
 
     def for_one_chain() -> Callable[[Array], tuple[float, Array]]:
-        chain = Whitened(target.mode)
+        chain = target_for(target.mode)
 
         def log_density(position: Array) -> tuple[float, Array]:
             try:

@@ -23,8 +23,8 @@ class Likelihood:
     # Whether each row depends on theta through one linear predictor.
     is_linear: ClassVar[bool] = False
 
-    def __init__(self, n_rows: int) -> None:
-        self.n_rows = n_rows
+    def __init__(self, n_rows: int, row_weights: Array | None = None) -> None:
+        self.n_rows, self.row_weights = n_rows, row_weights
         self.keep: Array | None = None  # the rows that count, if not all
 
     def without(self, rows: Array) -> Likelihood:
@@ -34,8 +34,15 @@ class Likelihood:
         return other
 
     def masked(self, values: Array) -> Array:
-        """Values by row, along the last axis, with zeros for the rows left out."""
+        """Values by row, along the last axis, weighted, with zeros for the rows left out."""
+        if self.row_weights is not None:
+            values = values * self.row_weights
         return values if self.keep is None else np.where(self.keep, values, 0.0)
+
+    @property
+    def count(self) -> float:
+        """How many rows the data amount to."""
+        return float(self.masked(np.ones(self.n_rows)).sum())
 
     def evaluate(self, theta: Array, aux: Array) -> tuple[float, Array, Array]:
         """The value, up to a constant, and its gradients by theta and by aux."""
@@ -63,8 +70,11 @@ class Likelihood:
         raise NotImplementedError
 
     def pointwise(self, theta: Array, aux: Array, rows: Array) -> Array:
-        """(draws, rows) log densities, on the scale of the user's data."""
+        """(draws, rows) log densities, on the scale of the user's data, without the weights."""
         raise NotImplementedError
+
+    def weighted(self, densities: Array, rows: Array) -> Array:
+        return densities if self.row_weights is None else densities * self.row_weights[rows]
 
     def integrated(
         self, prior: GaussianPrior, theta: Array, rho: Array

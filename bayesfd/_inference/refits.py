@@ -20,7 +20,7 @@ def refit(mode: Mode, working: WorkingModel, rho: Array) -> list[Conditional | N
     """For each row of rho; None where there is no mode."""
     problem, glm = mode.problem, mode.problem.likelihood
     found: list[Conditional | None] = [None] * len(rho)
-    if isinstance(glm, Glm) and glm.codes is None:
+    if isinstance(glm, Glm) and glm.groups is None and glm.dispersion is None:
         parts = blocks(len(rho), glm.matrix.size + glm.matrix.shape[1] ** 2)
         found = [at for rows in parts for at in _together(problem, working, rho[rows])]
     return [
@@ -35,7 +35,6 @@ def _together(problem: Problem, working: WorkingModel, rho: Array) -> list[Condi
     There is no line search, so what does not settle is left as None.
     """
     glm = cast(Glm, problem.likelihood)
-    family, y, n = glm.response.family, glm.response.values, glm.response.trials
     mean, precision = problem.prior.mean, problem.prior.precision(rho)
     found: list[Conditional | None] = [None] * len(rho)
     left, identity, transposed = np.arange(len(rho)), np.eye(len(mean)), glm.matrix.T.copy()
@@ -45,10 +44,11 @@ def _together(problem: Problem, working: WorkingModel, rho: Array) -> list[Condi
         for _ in range(6):
             eta, aux = glm.predictor(theta), rho[left, : problem.n_aux].T[:, :, None]
             shrinkage = precision[left] * (theta - mean)
-            values = glm.masked(family.kernel(y, n, eta, aux)).sum(axis=1)
+            values, by_eta, _ = glm.law.with_gradient(eta, aux)
+            values = glm.masked(values).sum(axis=1)
             values -= (shrinkage * (theta - mean)).sum(axis=1) / 2
-            score = glm.masked(family.gradient(y, n, eta, aux)[0]) @ glm.matrix - shrinkage
-            dense = (transposed * glm.masked(family.information(n, eta, aux))[:, None]) @ glm.matrix
+            score = glm.masked(by_eta) @ glm.matrix - shrinkage
+            dense = (transposed * glm.masked(glm.law.information(eta, aux))[:, None]) @ glm.matrix
             penalised = dense + precision[left, None] * identity
             step = np.linalg.solve(penalised, score[..., None])[..., 0]
             gain, theta = (score * step).sum(axis=1), theta + step

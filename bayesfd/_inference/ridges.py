@@ -50,3 +50,9 @@ class Ridges:
             left = np.clip(np.nan_to_num(place), 0, POINTS - 2).astype(int)
             shift[..., tau] += bend[left] + (place - left) * (bend[left + 1] - bend[left])
         return shift
+
+    def pull_back(self, rho: Array, by_rho: Array) -> None:
+        """Turn a gradient by rho into one by the straightened scales."""
+        for (tau, cutoff), bend in zip(self.pairs, self.bends):
+            left = int(min(max((rho[cutoff] - LOWEST) / STEP, 0), POINTS - 2))
+            by_rho[cutoff] += by_rho[tau] * (bend[left + 1] - bend[left]) / STEP

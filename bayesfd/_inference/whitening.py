@@ -53,23 +53,84 @@ def guide(mode: Mode) -> tuple[Curvature, Array]:
     return curvature, score + curvature.times(at.theta - mode.problem.prior.mean)
 
 
-class Whitened:
+class Target:
     """A position is (the scales' standardised distance from their mode, z).
 
-    An instance has its own workspace, so each thread needs its own.
+    An instance may have its own workspace, so each thread needs its own.
     """
+
+    def __init__(self, mode: Mode) -> None:
+        self.mode, self.problem, self._ridges = mode, mode.problem, Ridges.of(mode)
+        at, likelihood = mode.at, mode.problem.likelihood
+        self.n_scales, self.collapsed = len(at.rho), likelihood.is_normal
+        self.size = self.n_scales + (0 if self.collapsed else len(at.theta))
+        _, self._slope, self._by_aux = likelihood.evaluate(at.theta, at.rho[: self.problem.n_aux])
+        self._curvature, self._target = guide(mode)
+        self._count = likelihood.count
+
+    def __call__(self, position: Array) -> tuple[float, Array]:
+        """The log density and its gradient; −inf wherever they cannot be computed."""
+        raise NotImplementedError
+
+    def _point(self, position: Array) -> tuple[Array, Array]:
+        """theta and rho, for a position that has its z."""
+        raise NotImplementedError
+
+    def _collapsed_fit(self, theta: Array, shrinkage: Array, log_sd: float) -> tuple[float, float]:
+        """The normal likelihood at the centre, and its slope by log σ. It comes from the sum of
+        squares at the mode, so its cost is free of the rows."""
+        moved, count = theta - self.mode.at.theta, self._count
+        squares = (self._by_aux[0] + count - moved @ self._slope) * math.exp(-2 * log_sd)
+        squares -= moved @ shrinkage
+        return -squares / 2 - count * log_sd, squares - count
+
+    def log_densities(self, positions: Array) -> Array:
+        if not self.collapsed:
+            return np.array([self(position)[0] for position in _contiguous(positions)])
+        return self._working.marginal(self.scales_at(positions))
+
+    @cached_property
+    def _working(self) -> WorkingModel:
+        return WorkingModel(self.problem, self.mode.at)
+
+    def expand(self, positions: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """(theta, rho) for each position, drawing z where it was integrated out."""
+        theta = np.empty((len(positions), len(self.mode.at.theta)))
+        rho = np.empty((len(positions), self.n_scales))
+        if self.collapsed:
+            positions = np.hstack([positions, rng.standard_normal(theta.shape)])
+        for row, position in enumerate(_contiguous(positions)):
+            theta[row], rho[row] = self._point(position)
+        return theta, rho
+
+    def standardised(self, rho: Array) -> Array:
+        """The scales' part of a position, for each row of rho."""
+        straight = rho - self._ridges.shift(rho)
+        return (straight - self.mode.at.rho) @ np.linalg.inv(self.mode.rho_root).T
+
+    def scales_at(self, positions: Array) -> Array:
+        straight = self.mode.at.rho + positions[:, : self.n_scales] @ self.mode.rho_root.T
+        return straight + self._ridges.shift(straight)
+
+    def position_of(self, theta: Array) -> Array:
+        """Where `theta` lies, with the scales at their mode."""
+        at = self.mode.at
+        moved = theta - at.theta
+        z = Factor(self._curvature, at.precision, at.factor.links).project(
+            self._curvature.times(moved) + at.precision * moved + at.factor.links.times(moved)
+        )
+        return np.concatenate([np.zeros(self.n_scales), z])
+
+
+class Whitened(Target):
+    """For a diagonal prior and at most a diagonal block of groups, by compiled kernels."""
 
     def __init__(self, mode: Mode) -> None:
         from bayesfd._inference import kernels
 
-        self.problem = problem = mode.problem
-        self.mode, self._kernels = mode, kernels
-        at, prior, self._ridges = mode.at, problem.prior, Ridges.of(mode)
-        self.n_scales, self.collapsed = len(at.rho), problem.likelihood.is_normal
-        self.size = self.n_scales + (0 if self.collapsed else prior.size)
-        _, self._slope, by_aux = problem.likelihood.evaluate(at.theta, at.rho[: problem.n_aux])
-        curvature, target = guide(mode)
-        self._curvature, dense_size = curvature, at.factor.size
+        super().__init__(mode)
+        self._kernels, at, prior = kernels, mode.at, mode.problem.prior
+        curvature, target, dense_size = self._curvature, self._target, at.factor.size
         groups = np.concatenate([np.zeros(dense_size), curvature.groups])
         self._rho, self._state = np.zeros(self.n_scales), np.zeros((kernels.STATE_ROWS, prior.size))
         self._theta = self._state[kernels.THETA]
@@ -89,24 +150,18 @@ class Whitened:
             _contiguous(prior.structure[1].T),
             *_packed_profiles(prior),
         )
-        self._likelihood = self._normal(by_aux) if self.collapsed else self._general()
+        self._likelihood = self._normal if self.collapsed else self._general()
 
-    def _normal(self, by_aux: Array) -> Callable[[Array], tuple[float, Array]]:
-        """At the centre, from the sum of squares at the mode: the cost is free of the rows."""
-        likelihood, at = self.problem.likelihood, self.mode.at
-        count = float(likelihood.masked(np.ones(likelihood.n_rows)).sum())
-        at_mode = float(by_aux[0]) + count
-        centre, precision = self._state[self._kernels.CENTRE], self._state[self._kernels.PRECISION]
+    def _normal(self, by_rho: Array) -> tuple[float, Array]:
+        shrinkage = self._state[self._kernels.PRECISION] * self._state[self._kernels.CENTRE]
+        log_sd = float(self._rho[0] - self.mode.at.rho[0])
+        value, slope = self._collapsed_fit(self._theta, shrinkage, log_sd)
+        by_rho[0] += slope
+        return value, _NOTHING
 
-        def evaluate(by_rho: Array) -> tuple[float, Array]:
-            log_sd, moved = float(self._rho[0] - at.rho[0]), self._theta - at.theta
-            squares = (at_mode - moved @ self._slope) * math.exp(-2 * log_sd) - moved @ (
-                precision * centre
-            )
-            by_rho[0] += squares - count
-            return -squares / 2 - count * log_sd, _NOTHING
-
-        return evaluate
+    def _point(self, position: Array) -> tuple[Array, Array]:
+        self._kernels.forward(position, *self._matrices, *self._shared)
+        return self._theta, self._rho
 
     def _general(self) -> Callable[[Array], tuple[float, Array]]:
         likelihood, n_aux = self.problem.likelihood, self.problem.n_aux
@@ -122,7 +177,6 @@ class Whitened:
         return evaluate
 
     def __call__(self, position: Array) -> tuple[float, Array]:
-        """The log density and its gradient; −inf wherever they cannot be computed."""
         gradient = np.empty(self.size)
         value = self._kernels.forward(position, *self._matrices, *self._shared)
         try:
@@ -137,43 +191,3 @@ class Whitened:
         except (ArithmeticError, np.linalg.LinAlgError):
             pass
         return -math.inf, np.zeros(self.size)
-
-    def log_densities(self, positions: Array) -> Array:
-        if not self.collapsed:
-            return np.array([self(position)[0] for position in _contiguous(positions)])
-        return self._working.marginal(self.scales_at(positions))
-
-    @cached_property
-    def _working(self) -> WorkingModel:
-        return WorkingModel(self.problem, self.mode.at)
-
-    def expand(self, positions: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """(theta, rho) for each position, drawing z where it was integrated out."""
-        theta, rho = (
-            np.empty((len(positions), len(self._theta))),
-            np.empty((len(positions), self.n_scales)),
-        )
-        if self.collapsed:
-            positions = np.hstack([positions, rng.standard_normal(theta.shape)])
-        for row, position in enumerate(_contiguous(positions)):
-            self._kernels.forward(position, *self._matrices, *self._shared)
-            theta[row], rho[row] = self._theta, self._rho
-        return theta, rho
-
-    def standardised(self, rho: Array) -> Array:
-        """The scales' part of a position, for each row of rho."""
-        straight = rho - self._ridges.shift(rho)
-        return (straight - self.mode.at.rho) @ np.linalg.inv(self.mode.rho_root).T
-
-    def scales_at(self, positions: Array) -> Array:
-        straight = self.mode.at.rho + positions[:, : self.n_scales] @ self.mode.rho_root.T
-        return straight + self._ridges.shift(straight)
-
-    def position_of(self, theta: Array) -> Array:
-        """Where `theta` lies, with the scales at their mode."""
-        at = self.mode.at
-        moved = theta - at.theta
-        z = Factor(self._curvature, at.precision).project(
-            self._curvature.times(moved) + at.precision * moved
-        )
-        return np.concatenate([np.zeros(self.n_scales), z])

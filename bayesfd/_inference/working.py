@@ -26,14 +26,17 @@ class WorkingModel:
         centred = at.theta - self.prior.mean
         score = likelihood.evaluate(at.theta, at.rho[: problem.n_aux])[1]
         self.target = score + at.curvature.times(centred)
-        self.count = float(likelihood.masked(np.ones(likelihood.n_rows)).sum())
+        self.count = likelihood.count
         at_mode = max(self.count + at.by_aux[0], 0) if self.prior.has_dispersion else 0
         self.squares = at_mode + centred @ (score + self.target)
 
     @property
     def cost(self) -> float:
         """The multiplications that one row of scales takes."""
-        return self.at.factor.size**2 * self.prior.size
+        pattern, size = self.at.curvature.pattern, self.at.factor.size
+        # A sparse factor's steps are slower, and its calls are not shared among the rows.
+        sparse = 0 if pattern is None else 10 * (pattern.work + size * len(pattern.rows)) + 1e6
+        return size**2 * self.prior.size + sparse
 
     def _shift(self, rho: Array) -> Array:
         if not self.prior.has_dispersion:
@@ -50,11 +53,23 @@ class WorkingModel:
         shift, (log_ratio, explained) = self._shift(rho), np.empty((2, len(rho)))
         for at in blocks(len(rho), (self.at.factor.size + 1) * (self.prior.size + 1)):
             precision = self.prior.precision(rho[at]) * np.exp(2 * shift[at, None])
-            log_root, explained[at] = self._factorised(precision)
+            if self.prior.couplings or self.at.curvature.pattern is not None:
+                log_root, explained[at] = np.transpose(list(map(self._linked, rho[at], precision)))
+            else:
+                log_root, explained[at] = self._factorised(precision)
             log_ratio[at] = np.log(precision).sum(axis=1) / 2 - log_root
         left = (self.squares - explained) * np.exp(-2 * shift)
         value = log_ratio - left / 2 - self.count * shift + self.prior.scale_densities(rho)
         return np.where(np.isfinite(value), value, -np.inf), left
+
+    def _linked(self, rho: Array, precision: Array) -> tuple[float, float]:
+        """`_factorised` for one row of scales, less the links' constant."""
+        links = self.prior.links(rho).scaled(np.exp(2 * self._shift(rho)).item())
+        try:
+            factor = Factor(self.at.curvature, precision, links)
+        except np.linalg.LinAlgError:
+            return np.nan, np.nan
+        return factor.log_root - links.log_factor, (factor.project(self.target) ** 2).sum()
 
     def _factorised(self, precision: Array) -> tuple[Array, Array]:
         """½ log det A and target′A⁻¹target, from one Cholesky factor of A with a border."""
@@ -94,7 +109,7 @@ class WorkingModel:
     def conditional(self, rho: Array, precision: Array) -> tuple[Array, Factor, float]:
         """At one row of scales: the coefficients' mean, and their noise as a factor × an sd."""
         sd = float(np.exp(self._shift(rho)))
-        factor = Factor(self.at.curvature, precision * sd**2)
+        factor = Factor(self.at.curvature, precision * sd**2, self.prior.links(rho).scaled(sd**2))
         return self.prior.mean + factor.solve(self.target), factor, sd
 
 
@@ -104,9 +119,8 @@ def mean_freedom(problem: Problem, at: Conditional, rho: Array) -> Array:
     shares = []
     for point, precision in zip(rho, problem.prior.precision(rho)):
         with suppress(np.linalg.LinAlgError):
-            _, factor, sd = working.conditional(point, precision)
-            shares.append(1 - precision * sd**2 * factor.variances())
-    return np.mean(shares or [1 - at.precision * at.factor.variances()], axis=0)
+            shares.append(working.conditional(point, precision)[1].freedom())
+    return np.mean(shares or [at.factor.freedom()], axis=0)
 
 
 def cholesky_each(matrices: Array) -> Array:

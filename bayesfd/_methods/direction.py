@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -90,7 +91,7 @@ class WithDirections(Likelihood):
         for at in self._vague:
             dense[at], dense[:, at], cross[:, at] = 0, 0, 0
             dense[at, at] = np.eye(at.stop - at.start)
-        return Curvature(dense, cross, curvature.groups)
+        return replace(curvature, dense=dense, cross=cross)
 
 
 def pymc_directions(

@@ -11,7 +11,13 @@ from bayesfd._formula.parser import parse_formula
 from bayesfd._inference.problem import Draws
 from bayesfd._methods.growth import grown
 from bayesfd._methods.model import Model
-from bayesfd._methods.regression import Regression, design_prior, only_response, read_formula_rows
+from bayesfd._methods.regression import (
+    Regression,
+    check_dispersion,
+    design_prior,
+    only_response,
+    read_formula_rows,
+)
 from bayesfd._posterior.abilities import HasCurveTerms
 from bayesfd._priors.distributions import Prior, PriorChoices
 from bayesfd._results import Function
@@ -64,6 +70,8 @@ class FGAM(Model):
         For the binomial family, a column or a count; or write ``"y | trials(n) ~ …"``.
     event
         For a binary response, the level to model. By default 1, True, or the later label.
+    sigma
+        A formula for the log of the dispersion's square root, such as ``"sex + s(age)"``.
     priors
         Priors by the names that printing the model shows, as `Prior`s or text.
     missing
@@ -79,12 +87,16 @@ class FGAM(Model):
         *,
         trials: str | int | None = None,
         event: object = None,
+        sigma: str | None = None,
         priors: Mapping[str, Prior | str] | None = None,
         missing: str = "error",
     ) -> None:
-        parsed = parse_formula(formula, SIGNATURES)
+        parsed = parse_formula(formula, SIGNATURES, sigma)
         table, trials = read_formula_rows(parsed, as_table(data, True), missing, trials)
-        response = Response.learn(table, only_response(parsed), family, link, trials, event)
+        response = Response.learn(
+            table, only_response(parsed), family, link, trials, event, parsed.weights
+        )
+        check_dispersion(parsed, response)
 
         def describe(sizes: Sizes) -> Additive:
             model, choices = Additive(), PriorChoices(priors)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,9 +17,11 @@ from bayesfd._formula.options import Sizes
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Mode, conditional_mode
 from bayesfd._inference.problem import Problem
+from bayesfd._methods.checks.run import assumption_findings
+from bayesfd._methods.regression import Regression
 from bayesfd._posterior.abilities import Growing
 from bayesfd._posterior.description import Description
-from bayesfd._posterior.evidence import Scores
+from bayesfd._posterior.scores import Scores
 from bayesfd._results import Finding
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError
@@ -35,27 +37,37 @@ _COMPONENT_COST = 4.0  # in deviance, for each column
 
 
 def grown(describe: Callable[[Sizes], _D], table: Table, sizes: Sizes | None = None) -> _D:
-    """The model at the sizes that it needs, with what it still leaves out as its `omissions`."""
+    """The model at the sizes that it needs. Its `omissions` are what it still leaves out, and the
+    assumptions that its residuals contradict."""
     sizes = sizes or Sizes()
     while True:
         model = describe(sizes)
         model.omissions = []
         try:
-            needed = _needed(model, table, sizes)
+            modes: list[Mode] = model.linear_modes() if isinstance(model, Growing) else []
+            if not (needed := _needed(model, modes, table, sizes)):
+                return _settled(model, modes, table)
         except DataError:  # it has no mode, which fitting will say
-            return model
-        if not needed:
             return model
         sizes.needed |= needed
 
 
-def _needed(model: Description, table: Table, sizes: Sizes) -> dict[tuple[str, str], int]:
+def _settled(model: Any, modes: list[Mode], table: Table) -> Any:
+    if isinstance(model, Regression) and (blurred := model.with_blur(table)) is not model:
+        model, modes = blurred, blurred.linear_modes()
+    model.omissions = model.omissions + assumption_findings(model, modes, table)
+    return model
+
+
+def _needed(
+    model: Description, modes: list[Mode], table: Table, sizes: Sizes
+) -> dict[tuple[str, str], int]:
     if not isinstance(model, Growing):
         return {}
     needed: dict[tuple[str, str], int] = {}
     refinements = model.refinements()
     has_columns = any(each.omitted for each in refinements)
-    residuals = [_Residuals(mode, table) for mode in model.linear_modes()] if has_columns else []
+    residuals = [_Residuals(mode, table) for mode in modes] if has_columns else []
     # Too few components look like any other lack, so they are settled first.
     for each in sorted(refinements, key=lambda each: each.axis != COMPONENTS):
         if needed and each.axis != COMPONENTS and next(iter(needed))[1] == COMPONENTS:

@@ -2,34 +2,43 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
+from bayesfd._data.curves import points_of, representative, survey, working_grid
+from bayesfd._data.gaps import mean_curve
 from bayesfd._data.table import Table
 from bayesfd._families.response import Response
-from bayesfd._formula.parser import Formula
+from bayesfd._formula.parser import Formula, Variable
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Mode
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._posterior.abilities import Grouped, Growing, HasPredictor, NullModel, Testable
 from bayesfd._posterior.description import Description, Forecast
 from bayesfd._posterior.predict import respond
+from bayesfd._preparation.filler import CurveSummary
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext
 from bayesfd._pymc import variables
+from bayesfd._pymc.observed import observe
 from bayesfd._pymc.scope import Scope
 from bayesfd._results import Finding, Function, Quantity
 from bayesfd._support import limits
-from bayesfd._support.arrays import Array
+from bayesfd._support.arrays import Array, mirrored_noise
 from bayesfd._support.errors import FormulaError
+from bayesfd._terms.covariates import Covariates
 from bayesfd._terms.design import Design, Inputs
 from bayesfd._terms.refinement import Refinement
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
+
+_SLIGHT_BLUR = 0.05  # of the noise's variance, in every row
 
 
 def read_formula_rows(
@@ -57,14 +66,48 @@ def read_formula_rows(
             raise FormulaError(f"The response '{name}' is also among the predictors.")
     functional = [name for name in formula.responses if table.has_curves(name)]
     scalars = [name for name in formula.responses if name not in functional]
-    scalars += [*right, *([trials] if isinstance(trials, str) else [])]
-    return table.complete(missing, scalars, [*formula.curves(), *curves, *functional]), trials
+    scalars += [*right, *(name for name in (trials, formula.weights) if isinstance(name, str))]
+    table = table.complete(missing, scalars, [*sets, *functional])
+    table.guides = partial(_guides, table, formula, columns, sets)
+    return table, trials
+
+
+def _guides(
+    table: Table, formula: Formula, columns: Iterable[str], sets: list[str], filled: str
+) -> list[Any]:
+    """The other predictors. The response is none: it would not be known for a new row."""
+    if filled in formula.responses:
+        return []
+    smooths = [c.argument for c in formula.calls if c.argument and not c.signature.reads_curves]
+    alone = [
+        v
+        for v in dict.fromkeys([*smooths, *map(Variable, columns)])
+        if (v,) not in formula.ordinary
+    ]
+    guides: list[Any] = [Covariates.learn(formula.ordinary, True, table)[0]]
+    guides += [Covariates.learn([(variable,)], True, table)[0] for variable in alone]
+    for name in dict.fromkeys(name for name in sets if name != filled):
+        curves = table.curves(name)
+        sample, grid = (
+            representative(curves, survey(curves, name, table.index)),
+            working_grid(curves),
+        )
+        guides.append(CurveSummary(name, grid, mean_curve(*points_of(sample), grid)))
+    return guides
 
 
 def only_response(formula: Formula) -> str:
     if len(formula.responses) > 1:
         raise FormulaError("This model takes one response. GFERA takes several.")
     return formula.responses[0]
+
+
+def check_dispersion(formula: Formula, response: Response) -> None:
+    if formula.dispersion and not response.family.scales(response.values):
+        raise FormulaError(
+            f"The {response.family_name} family has no dispersion for sigma= to model. For counts, "
+            "the negative binomial has one."
+        )
 
 
 def design_prior(design: Design, response: Response, context: PriorContext) -> GaussianPrior:
@@ -79,7 +122,8 @@ def null_model(
     """The linear model without the term `name`, if it has one; `prior` is the whole model's."""
     parts = [term.alternative(name, null) for term in design.terms]
     parts += [
-        np.ones(g.size) if (g.name, null) == (name, "zero") else None for g in design.groupings
+        np.ones(g.size) if (g.name, null) == (name, "zero") and name in design.testable() else None
+        for g in design.groupings
     ]
     if all(part is None for part in parts):
         return []
@@ -89,14 +133,15 @@ def null_model(
     )
     keep, tested = variances == 0, np.flatnonzero(variances)
     limits.check_coefficients(len(tested), f"The test of '{name}'")
-    glm = Glm(response, *Glm.parts(design, inputs))
-    matrix = (
-        glm.matrix
-        if tested[-1] < glm.matrix.shape[1]
-        else design.columns(inputs, len(design.groupings))
+    glm = Glm.of(response, design, inputs)
+    of_dispersion = design.dispersion_at.start <= tested[0] < design.dispersion_at.stop
+    columns = (
+        glm.dispersion[:, tested]
+        if of_dispersion and glm.dispersion is not None
+        else glm.columns(tested)
     )
     problem = Problem(glm.restricted(keep), prior.restricted(keep))
-    return [NullModel(problem, matrix[:, tested] * np.sqrt(variances[tested]))]
+    return [NullModel(problem, columns * np.sqrt(variances[tested]), of_dispersion)]
 
 
 class Regression(Description, Testable, Grouped, Growing, HasPredictor):
@@ -108,7 +153,7 @@ class Regression(Description, Testable, Grouped, Growing, HasPredictor):
         return [("family", self.response.describe()), *self.design.describe()]
 
     def make_problem(self) -> Problem:
-        return Problem(Glm(self.response, *Glm.parts(self.design, self.inputs)), self.prior)
+        return Problem(Glm.of(self.response, self.design, self.inputs), self.prior)
 
     def refinements(self) -> list[Refinement]:
         return self.design.refinements(self.inputs)
@@ -116,12 +161,59 @@ class Regression(Description, Testable, Grouped, Growing, HasPredictor):
     def linear_modes(self) -> list[Mode]:
         return [self.mode]
 
+    def linear_design(self) -> tuple[Design, Inputs]:
+        return self.design, self.inputs
+
+    def with_blur(self, table: Table) -> Regression:
+        """The model in which each row's uncertain curves add their variance, as at the mode."""
+        model = self
+        for _ in range(2):  # the first mode takes the curves as known
+            at, likelihood = model.mode.at, cast(Glm, model.problem.likelihood)
+            blur = self.design.blur(table, self.design_part(at.theta))
+            if blur is None:
+                break
+            weights = self.response.law().information(
+                likelihood.linear_predictor(at.theta),
+                likelihood.row_aux(at.theta, at.rho[: len(self.prior.auxiliary)]),
+            )
+            if model is self and (weights * blur).max() < _SLIGHT_BLUR:
+                break
+            model = copy.copy(self)
+            model.response = replace(self.response, blur=blur)
+            model.prior = replace(self.prior, has_dispersion=False)
+        return model
+
     def findings(self, draws: Draws) -> list[Finding]:
-        return self.design.findings(draws.theta)
+        return self.design.findings(self.design_part(draws.theta))
+
+    def design_part(self, theta: Any) -> Any:
+        """The design's coefficients are the last."""
+        return theta[..., self.prior.size - self.design.size :]
+
+    def derived_scales(self, scales: dict[str, Any]) -> dict[str, Any]:
+        return self.design.derived_scales(scales)
+
+    def pymc_scales(
+        self, scope: Scope, theta: TensorVariable, scales: list[TensorVariable]
+    ) -> list[TensorVariable]:
+        """The family's parameters, by row if the dispersion has a formula."""
+        scales = scales[: len(self.prior.auxiliary)]
+        if self.inputs.dispersion is None:
+            return scales
+        coefficients = self.design_part(theta)[self.design.dispersion_at]
+        power = self.prior.auxiliary[0].power * self.response.family.dispersion_power
+        by_row = scales[0] * scope.pt.exp(
+            power * scope.pt.dot(self.inputs.dispersion, coefficients)
+        )
+        return [
+            scope.named(f"{self.prior.auxiliary[0].name}_by_row", by_row, scope.row),
+            *scales[1:],
+        ]
 
     def add_to_pymc(self, scope: Scope) -> None:
         theta, scales = self.prior_variables(scope)
-        variables.observe(scope, self.response, self.pymc_predictor(scope, theta), scales)
+        eta, scales = self.pymc_predictor(scope, theta), self.pymc_scales(scope, theta, scales)
+        observe(scope, self.response, eta, scales, self.mode)
 
     def pymc_predictor(self, scope: Scope, theta: TensorVariable) -> TensorVariable:
         eta = variables.linear_predictor(scope, self.design, self.inputs, theta)
@@ -134,24 +226,16 @@ class Regression(Description, Testable, Grouped, Growing, HasPredictor):
         return [scale.name for scale in self.prior.auxiliary]
 
     def quantities(self, draws: Draws) -> list[Quantity]:
-        return self.design.quantities(draws.theta) + self.scale_quantities(draws)
+        return self.design.quantities(draws.theta) + self.reported_scales(draws)
 
     def functions(self, draws: Draws) -> dict[str, Function]:
         return self.design.functions(draws.theta)
 
-    def group_sds(self, draws: Draws) -> list[Array]:
-        return [
-            np.exp(draws.rho[:, self.prior.position(f"sd[{g.name}]")])
-            for g in self.design.groupings
-        ]
-
     def forecast(self, draws: Draws, table: Table | None) -> Forecast:
-        inputs, sds = (
-            self.inputs if table is None else self.design.read(table),
-            self.group_sds(draws),
-        )
+        inputs = self.inputs if table is None else self.design.read(table)
+        scales = self.scale_values(draws).__getitem__
         return self.forecast_from(
-            draws, table, lambda rows, *_: self.design.predictor(inputs, rows, draws.theta, sds)
+            draws, table, lambda rows, *_: self.design.predictor(inputs, rows, draws.theta, scales)
         )
 
     def forecast_from(
@@ -161,17 +245,35 @@ class Regression(Description, Testable, Grouped, Growing, HasPredictor):
         predictor: Callable[[slice, str, np.random.Generator], Array],
     ) -> Forecast:
         """`predictor(rows, kind, rng)` gives the draws of the linear predictor."""
-        aux = draws.rho[:, : len(self.prior.auxiliary)]
+        theta, blur = self.design_part(draws.theta), self.response.blur
+        blur = blur if table is None else self.design.blur(table, theta[0])
+        aux_at = self.row_aux(draws, table)
+        # The same noise for every row, so that a row's prediction does not depend on the others.
+        shared_noise = mirrored_noise(np.random.default_rng(3), draws.count, 1)
 
         def block(rows: slice, kind: str, rng: np.random.Generator) -> Array:
-            trials = trials_for(self.response, table, kind)[rows]
-            return respond(self.response, predictor(rows, kind, rng), trials, aux, kind, rng)[
-                :, :, None
-            ]
+            eta, trials = predictor(rows, kind, rng), trials_for(self.response, table, kind)[rows]
+            if blur is not None:
+                noise = rng.standard_normal(eta.shape) * (shared_noise != 0)
+                eta += np.sqrt(blur[rows]) * (noise if kind == "response" else shared_noise)
+            aux = aux_at(rows) if kind == "response" else None
+            return respond(self.response, eta, trials, aux, kind, rng)[:, :, None]
 
         return Forecast(
             self.rows.index if table is None else table.index, pd.Index([self.response.name]), block
         )
+
+    def row_aux(self, draws: Draws, table: Table | None) -> Callable[[slice], Any]:
+        """A map from rows to the family's aux. Only that needs the columns of sigma's formula."""
+        aux = draws.rho[:, : len(self.prior.auxiliary)].T[:, :, None]
+        if self.inputs.dispersion is None:
+            return lambda rows: aux
+        coefficients = self.design_part(draws.theta)[:, self.design.dispersion_at]
+        coefficients = coefficients * self.response.family.dispersion_power
+        columns: Any = cache(
+            lambda: self.inputs.dispersion if table is None else self.design.read_dispersion(table)
+        )
+        return lambda rows: [aux[0] + coefficients @ columns()[rows].T, *aux[1:]]
 
     def scalar_responses(self) -> list[Response]:
         return [self.response]

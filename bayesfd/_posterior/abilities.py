@@ -13,6 +13,7 @@ from bayesfd._pymc.scope import Scope
 from bayesfd._results import Diagram, Function
 from bayesfd._support.arrays import Array
 from bayesfd._support.types import Executor
+from bayesfd._terms.design import Design, Inputs
 from bayesfd._terms.refinement import Refinement
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ class NullModel:
 
     problem: Problem
     columns: Array
+    of_dispersion: bool = False
 
 
 @runtime_checkable
@@ -40,6 +42,12 @@ class Testable(Protocol):
 
 
 @runtime_checkable
+class SelfTesting(Protocol):
+    def own_test(self, draws: Draws, name: str, null: str) -> tuple[float, float] | None:
+        """A log Bayes factor and a p-value, for what is no term of a linear model."""
+
+
+@runtime_checkable
 class Grouped(Protocol):
     def group_codes(self, name: str) -> Array | None:
         """The training rows' groups, if the model has this grouping."""
@@ -52,6 +60,10 @@ class Growing(Protocol):
     def linear_modes(self) -> list[Mode]:
         """For each response, a linear model whose residuals show what the terms leave out."""
         return []
+
+    def linear_design(self) -> tuple[Design, Inputs] | None:
+        """The design whose coefficients are the last of each of those models."""
+        return None
 
 
 @runtime_checkable

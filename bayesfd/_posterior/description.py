@@ -89,13 +89,23 @@ class Description:
 
     def renamed_scales(self) -> dict[str, str]:
         """PyMC's names for the scales whose own name a fit gives to something derived from them."""
+        ones = {scale.name: 1.0 for scale in self.prior.scales}
+        return {name: f"centred_{name}" for name in self.derived_scales(ones) if name in ones}
+
+    def derived_scales(self, scales: dict[str, Any]) -> dict[str, Any]:
+        """What is reported of the scales beside them, or in the place of one."""
         return {}
 
     def prior_variables(
         self, scope: Scope, whole: bool = True
     ) -> tuple[TensorVariable, list[TensorVariable]]:
         labels = distinct(self.coefficient_labels())
-        return variables.prior_variables(scope, self.mode, labels, self.renamed_scales(), whole)
+        renamed = self.renamed_scales()
+        theta, scales = variables.prior_variables(scope, self.mode, labels, renamed, whole)
+        by_name = dict(zip((scale.name for scale in self.prior.scales), scales))
+        for name, value in self.derived_scales(by_name).items():
+            scope.named(name, value)
+        return theta, scales
 
     def quantities(self, draws: Draws) -> list[Quantity]:
         raise NotImplementedError
@@ -106,6 +116,14 @@ class Description:
             Quantity(scale.name, np.exp(scale.power * rho), summarised=scale not in details)
             for scale, rho in zip(self.prior.scales, draws.rho.T)
         ]
+
+    def scale_values(self, draws: Draws) -> dict[str, Array]:
+        return {quantity.name: quantity.values for quantity in self.scale_quantities(draws)}
+
+    def reported_scales(self, draws: Draws) -> list[Quantity]:
+        result = {quantity.name: quantity for quantity in self.scale_quantities(draws)}
+        derived = self.derived_scales({name: q.values for name, q in result.items()})
+        return list((result | {name: Quantity(name, v) for name, v in derived.items()}).values())
 
     def functions(self, draws: Draws) -> dict[str, Function]:
         raise NotImplementedError

@@ -19,6 +19,7 @@ _RELIABILITY = 0.9
 _FEWEST_SCALES = 10
 _SHARE_ERROR = 0.2
 _DEFICIT = 3.0
+_OVERDISPERSION = 1.15
 
 
 class Diagnosis:
@@ -79,18 +80,29 @@ def _overdispersion(posterior: Posterior) -> list[Finding]:
         mean = description.forecast(mode, None).block(
             slice(None), "mean", np.random.default_rng(0)
         )[0, :, output]
-        variance = response.trials * mean * (1 - mean * (response.family_name == "binomial"))
+        unit = mean * (1 - mean * (response.family_name == "binomial"))
+        variance, link = response.trials * unit, response.family.link
+        if response.blur is not None:
+            variance += response.blur * (response.trials * link.slope(link.link(mean))) ** 2
+        counts = np.ones(len(mean)) if response.weights is None else response.weights
         # Counts that are nearly certain say nothing of dispersion, and would swamp the ratio.
-        ratios = (response.values - response.trials * mean) ** 2 / np.maximum(variance, 0.1)
-        residual_df = max(len(mean) - draws.freedom.sum(), 1)
-        ratio = ratios.sum() / residual_df
-        message = f"'{response.name}' has {ratio:.2f} times the variance that its family allows."
-        advice = "Bands are too narrow: use the negative binomial, or give each row a group."
-        findings.append(
-            _finding(
-                "dispersion", ratio > max(1.3, 1 + 4 * np.sqrt(2 / residual_df)), message, advice
-            )
+        trust = np.minimum(variance, 1) * (counts > 0)
+        squares = (response.values - response.trials * mean) ** 2 / np.maximum(variance, 1e-12)
+        left = max(1 - draws.freedom.sum() / len(mean) / len(description.scalar_responses()), 0.05)
+        ratio = squares @ trust / trust.sum() / left
+        # The variance of a squared Pearson residual.
+        spread = 2 + (1 - 6 * unit * (response.family_name == "binomial")) / np.maximum(
+            variance, 1e-12
         )
+        error = np.sqrt(trust**2 @ np.maximum(spread, 0.5) / left) / trust.sum()
+        message = f"'{response.name}' has {ratio:.2f} times the variance that its family allows."
+        advice = "Bands are too narrow: " + (
+            'use family="negative_binomial".'
+            if response.family_name == "poisson"
+            else "make a column of row numbers, and add + (1 | row)."
+        )
+        is_high = ratio > max(_OVERDISPERSION, 1 + 2.5 * error)
+        findings.append(_finding("dispersion", is_high, message, advice))
     return findings
 
 

@@ -3,12 +3,15 @@
 The model is fitted without the term. In its working linear model, the term's scores are
 independent standard normals after a rotation, so the Bayes factor for adding the term has a null
 distribution that can be simulated. The p-value comes from that, whatever the prior.
+
+Three things would spoil it. Where the variance is unequal, the rows are weighted by a fitted
+variance function. Where counts are overdispersed, the scores are scaled down. And where the term
+rests on a few groups, whose sd would absorb it, the Bayes factor is integrated over that sd.
 """
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -17,16 +20,26 @@ from scipy.special import logsumexp
 from bayesfd._data.names import find_name
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Conditional
+from bayesfd._inference.problem import Draws, Problem
 from bayesfd._inference.search import find_mode
-from bayesfd._posterior.abilities import NullModel, Testable
+from bayesfd._posterior import variance
+from bayesfd._posterior.abilities import NullModel, SelfTesting, Testable
 from bayesfd._posterior.description import Description
-from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._posterior.scores import (
+    STRENGTHS,
+    Residuals,
+    Scores,
+    log_bayes_factors,
+    log_likelihood_ratios,
+    seen_directions,
+)
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError, one_of, suggestion
 
 _SIMULATIONS = 10_000
-# The term's variance, relative to what the data can just resolve in its best direction.
-_STRENGTHS = np.logspace(0, 6, 19)
+_UNEQUAL = 0.05  # the p-value below which the variance is taken to be
+_PRIOR_ROWS = 10  # that a sandwich's estimate is shrunk by
+_FEW_GROUPS, _GROUP_SHARE = 60, 0.3
 
 
 @dataclass(frozen=True)
@@ -34,7 +47,7 @@ class Evidence:
     """The result of `Fit.test`.
 
     `statistic` is a log Bayes factor against the null, averaged over the term's size, and
-    `p_value` the chance of one as large under the null. It is never below 1 / 10,001.
+    `p_value` the chance of one as large under the null. For a term it is never below 1 / 10,001.
     """
 
     name: str
@@ -52,11 +65,12 @@ class Evidence:
         return f"That '{self.name}' is {self.null} is {verdict} at 5% (p = {self.p_value:.2g})."
 
 
-def weigh(description: Description, name: str, null: str) -> Evidence:
+def weigh(description: Description, draws: Draws, name: str, null: str) -> Evidence:
     one_of(null, ("zero", "linear"), "null")
-    if not isinstance(description, Testable):
-        raise FormulaError(f"{description.method} has no test(): read an interval in summary().")
+    assert isinstance(description, Testable)
     name = find_name(str(name), dict.fromkeys(description.testable())) or name
+    if isinstance(description, SelfTesting) and (found := description.own_test(draws, name, null)):
+        return Evidence(name, null, *found)
     models = description.null_models(name, null)
     if not models:
         known = description.testable()
@@ -68,88 +82,133 @@ def weigh(description: Description, name: str, null: str) -> Evidence:
     return Evidence(name, null, statistic, min(1.0, p_value * len(models)))
 
 
-@dataclass(frozen=True)
-class Scores:
-    """What the residuals of a fitted linear model say of further columns."""
-
-    score: Array
-    information: Array  # with the fitted model's coefficients integrated out
-    gross: float  # its trace without that
-    # If a dispersion was estimated, only shares of the total sum of squares mean anything.
-    total: float
-    freedom: float | None
-    # By row: the columns less their fit by the model, and the squared residual over the expected.
-    residual_columns: Array
-    excess: Array
-
-    @classmethod
-    def of(cls, glm: Glm, prior: GaussianPrior, at: Conditional, columns: Array) -> Scores:
-        response, aux = glm.response, at.rho[: len(prior.auxiliary)]
-        eta, weights = glm.predictor(at.theta), glm.weights(at.theta, aux)
-        by_eta = response.family.gradient(response.values, response.trials, eta, aux)[0]
-        weighted = columns.T * weights
-        overlap, gross = at.factor.project(glm.pull_back_each(weighted)), weighted @ columns
-        total, freedom = 1.0, None
-        if prior.has_dispersion:
-            fixed = (1 - at.precision * at.factor.variances())[prior.fixed > 0].sum()
-            total = (by_eta**2 / weights).sum() + at.precision @ (at.theta - prior.mean) ** 2
-            freedom = max(glm.n_rows - fixed, 1)
-        left = columns.T - (glm.predictor(at.factor.colour(overlap)) - glm.offset)
-        squares = by_eta**2 / np.maximum(weights, 1e-300)
-        excess = squares / (squares.mean() if prior.has_dispersion else 1)
-        information = gross - overlap @ overlap.T
-        by_row = left.T * np.sqrt(weights)[:, None], excess
-        return cls(by_eta @ columns, information, np.trace(gross), total, freedom, *by_row)
-
-    def rotated(self, first: int | None = None, robust: bool = False) -> tuple[Array, Array]:
-        """The independent squared scores of all or the first columns, and their informations.
-
-        `robust` discounts a direction that rests on rows with large residuals, as a sandwich does.
-        """
-        strengths, axes = np.linalg.eigh(self.information[:first, :first])
-        seen = strengths > max(1e-9 * strengths[-1], 1e-12 * self.gross)
-        squares = (self.score[:first] @ axes[:, seen]) ** 2 / strengths[seen]
-        if robust:
-            shares = (self.residual_columns[:, :first] @ axes[:, seen]) ** 2
-            squares /= np.maximum(self.excess @ shares / (shares.sum(axis=0) + 1e-300), 1)
-        return squares / self.total, strengths[seen]
-
-    def log_bayes_factor(self) -> float:
-        squares, strengths = self.rotated(robust=True)
-        if not len(squares):
-            return 0.0
-        return float(_log_bayes_factors(squares[None], strengths, self.freedom)[0])
-
-    def deviance(self, first: int) -> float:
-        """About how much the first columns would lower the deviance."""
-        explained = float(self.rotated(first)[0].sum())
-        if self.freedom is None:
-            return explained
-        return -self.freedom * math.log(max(1 - explained, 1e-12))
-
-
 def _test(model: NullModel) -> tuple[float, float]:
-    glm = cast(Glm, model.problem.likelihood)
+    problem, glm = model.problem, cast(Glm, model.problem.likelihood)
     if not glm.matrix.shape[1]:
         raise FormulaError("A test needs something to remain in the model: add an intercept.")
-    scores = Scores.of(glm, model.problem.prior, find_mode(model.problem).at, model.columns)
-    (squares, strengths), freedom = scores.rotated(), scores.freedom
-    if not len(squares):
+    at = find_mode(problem).at
+    learn = Scores.of_dispersion if model.of_dispersion else Scores.of
+    scores = learn(glm, problem.prior, at, model.columns)
+    if not len(scores.directions()[0]):
         return 1.0, 0.0
-    rng = np.random.default_rng(0)
-    null_squares = rng.standard_normal((_SIMULATIONS, len(squares))) ** 2
-    if freedom is not None:
-        rest = rng.chisquare(max(freedom - len(squares), 1e-3), _SIMULATIONS)
-        null_squares /= (null_squares.sum(axis=1) + rest)[:, None]
-    factors = _log_bayes_factors(np.vstack([squares, null_squares]), strengths, freedom)
+    inflation: Array | float = 1.0
+    if glm.response.is_discrete and not model.of_dispersion:
+        inflation = _overdispersion(problem, at, scores)
+    elif not model.of_dispersion and (variances := _variances(problem, at, scores)) is not None:
+        weights = glm.masked(1 / variances)
+        glm = glm.with_response(replace(glm.response, weights=weights * glm.count / weights.sum()))
+        problem = Problem(glm, problem.prior, [at.theta])
+        at = find_mode(problem, at.rho).at
+        scores = Scores.of(glm, problem.prior, at, model.columns)
+        left = _left_by_both(problem, at, scores)
+        inflation = _sandwich(scores, left**2 / (left**2).mean(), 1.0)
+    if not model.of_dispersion and len(groups := _few_groups(problem, at, scores)):
+        of_groups = glm.columns(groups) / np.sqrt(at.precision[groups])
+        joint = Scores.of(glm, problem.prior, at, np.hstack([of_groups, model.columns]))
+        factors = _over_group_sd(joint, len(groups))
+    else:
+        squares, strengths = scores.rotated()
+        null_squares = _null_scores(len(squares), scores.freedom) ** 2
+        every = np.vstack([squares / inflation, null_squares])
+        factors = log_bayes_factors(every, strengths, scores.freedom)
     return float((factors >= factors[0]).mean()), float(factors[0])
 
 
-def _log_bayes_factors(squares: Array, strengths: Array, freedom: float | None) -> Array:
-    ratios = np.outer(strengths / strengths.max(), _STRENGTHS)
-    explained = squares @ (ratios / (1 + ratios))
-    if freedom is not None:
-        explained = -freedom * np.log(np.maximum(1 - explained, 1e-12))
-    return logsumexp((explained - np.log1p(ratios).sum(axis=0)) / 2, axis=1) - np.log(
-        len(_STRENGTHS)
-    )
+def _null_scores(count: int, freedom: float | None) -> Array:
+    """Independent scores, over the root of the total sum of squares if that is what counts."""
+    rng = np.random.default_rng(0)
+    scores = rng.standard_normal((_SIMULATIONS, count))
+    if freedom is None:
+        return scores
+    rest = rng.chisquare(max(freedom - count, 1e-3), _SIMULATIONS)
+    return scores / np.sqrt((scores**2).sum(axis=1) + rest)[:, None]
+
+
+def _left_by_both(problem: Problem, at: Conditional, scores: Scores) -> Array:
+    """Standardised residuals once the term is fitted too, lest its effect pass for noise."""
+    residuals = Residuals.of(cast(Glm, problem.likelihood), at, problem.n_aux)
+    (strengths, axes), squares = scores.directions(), scores.rotated()[0]
+    best = STRENGTHS[log_likelihood_ratios(squares[None], strengths, scores.freedom).argmax()]
+    variances, columns = 1 / (strengths + strengths.max() / best), scores.residual_columns @ axes
+    left = residuals.pearson - columns @ (variances * (scores.score @ axes))
+    return left / np.sqrt(np.maximum(1 - residuals.leverage - columns**2 @ variances, 0.02))
+
+
+def _sandwich(scores: Scores, squares: Array, typical: float) -> Array:
+    """For each direction, how much more its score varies than the model has it; at least 1."""
+    shares = (scores.residual_columns @ scores.directions()[1]) ** 2 + 1e-300
+    shares /= shares.sum(axis=0)
+    rows = 1 / (shares**2).sum(axis=0)
+    return np.maximum((rows * (squares @ shares) + _PRIOR_ROWS * typical) / (rows + _PRIOR_ROWS), 1)
+
+
+def _overdispersion(problem: Problem, at: Conditional, scores: Scores) -> Array | float:
+    glm = cast(Glm, problem.likelihood)
+    if glm.response.levels:
+        return 1.0
+    # Counts that are nearly certain say nothing of dispersion.
+    squares, counts = _left_by_both(problem, at, scores) ** 2, glm.masked(np.ones(glm.n_rows))
+    trust = np.minimum(glm.weights(at.theta, at.rho[: problem.n_aux]) / np.maximum(counts, 1e-9), 1)
+    trust = trust if glm.response.family.link.is_unitless else 1.0 * (counts > 0)
+    ratio = float(squares @ trust / (counts @ trust))
+    if ratio < 1 + np.sqrt(0.5 / trust.sum()):
+        return 1.0
+    return _sandwich(scores, squares / np.maximum(counts, 1e-9), ratio)
+
+
+def _variances(problem: Problem, at: Conditional, scores: Scores) -> Array | None:
+    """Relative ones by row, if they follow the fit, a covariate, or the tested columns."""
+    glm, left = cast(Glm, problem.likelihood), _left_by_both(problem, at, scores)
+    plain = glm.matrix[:, problem.prior.fixed[: glm.matrix.shape[1]] > 0]
+    tested = variance.leading_scores(scores.residual_columns)
+    sizes = np.log((scores.residual_columns**2).sum(axis=1) + 1e-3 * scores.gross / glm.n_rows)
+    candidates = [variance.with_square(each) for each in (glm.predictor(at.theta), *plain.T[:20])]
+    candidates += [tested, variance.with_square(tested[:, -1]), sizes[:, None]]
+    p_values = np.array([variance.p_value(left, columns) for columns in candidates])
+    chosen = [candidates[j] for j in np.argsort(p_values)[:3] if p_values[j] < _UNEQUAL]
+    if not chosen or p_values.min() > 2 * _UNEQUAL / len(candidates):
+        return None
+    return variance.fitted_variances(left, np.hstack(chosen))
+
+
+def _few_groups(problem: Problem, at: Conditional, scores: Scores) -> Array:
+    """The positions of the effects whose variance is most of the scores', if they are few."""
+    strengths, axes = scores.directions()
+    by_coefficient = at.precision * (axes[:, -1] @ scores.fits) ** 2 / strengths[-1]
+    places = [
+        np.arange(problem.prior.size)[penalty.where]
+        for penalty in problem.prior.penalties
+        if penalty.scale.name.startswith("sd[") and len(penalty.values) <= _FEW_GROUPS
+    ]
+    best = max(places, key=lambda place: by_coefficient[place].sum(), default=np.zeros(0, int))
+    return best if by_coefficient[best].sum() > _GROUP_SHARE else best[:0]
+
+
+def _over_group_sd(joint: Scores, count: int) -> Array:
+    """Log Bayes factors of the data and of null data, under a flat prior on the groups' log sd.
+
+    The first `count` columns are the groups', scaled by their fitted sd. Their variance is changed
+    by giving those columns the difference as a further variance, which may be negative.
+    """
+    strengths, axes = joint.directions()
+    simulated = _null_scores(len(strengths), joint.freedom) * np.sqrt(strengths) @ axes.T
+    scores = np.vstack([joint.score / np.sqrt(joint.total), simulated])
+    sizes, turn = np.linalg.eigh(joint.information[:count, :count])
+    of_groups, between = scores[:, :count] @ turn, joint.information[count:, :count] @ turn
+    with_term, without = [], []
+    for change in np.exp(np.arange(-14, 5, 0.75)) - 1:
+        spread = 1 + change * sizes
+        if spread.min() < 1e-9 or (change < -0.9 and spread.min() > 5 * (1 + change)):
+            continue  # so small a variance is as good as none
+        information = joint.information[count:, count:] - (between * change / spread) @ between.T
+        own, own_axes = seen_directions(information, joint.gross)
+        if not len(own):
+            continue
+        squares = ((scores[:, count:] - (of_groups * change / spread) @ between.T) @ own_axes) ** 2
+        explained, total = of_groups**2 @ (change / spread), 1.0
+        if joint.freedom is not None:
+            total = np.maximum(1 - explained, 1e-12)[:, None]
+            explained = -joint.freedom * np.log(np.ravel(total))
+        without.append((explained - np.log(spread).sum()) / 2)
+        with_term.append(without[-1] + log_bayes_factors(squares / own / total, own, joint.freedom))
+    return logsumexp(with_term, axis=0) - logsumexp(without, axis=0)

@@ -8,9 +8,9 @@ import numpy as np
 
 from bayesfd._inference import nuts
 from bayesfd._inference.laplace import Mode
+from bayesfd._inference.linked import target_for
 from bayesfd._inference.problem import Draws
 from bayesfd._inference.scales import integrate_scales
-from bayesfd._inference.whitening import Whitened
 from bayesfd._support import compat
 from bayesfd._support.arrays import Array
 
@@ -30,7 +30,7 @@ class Weighted:
 def corrected(mode: Mode, like: Draws, count: int, seed: int) -> Weighted:
     """Draws from the Gaussian approximation with their importance weights or, where those would
     be unreliable, draws by NUTS."""
-    target, rng = Whitened(mode), np.random.default_rng(seed)
+    target, rng = target_for(mode), np.random.default_rng(seed)
     positions, split = rng.standard_normal((count, target.size)), target.n_scales
     proposal = integrate_scales(mode).proposal
     rho = proposal.draw(rng, count)

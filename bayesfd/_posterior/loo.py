@@ -8,12 +8,14 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp, softmax
 
+from bayesfd._inference.glm import Glm
 from bayesfd._inference.nuts import Settings
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._inference.run import infer
 from bayesfd._inference.search import find_mode
 from bayesfd._posterior.importance import Weighted, corrected
 from bayesfd._posterior.posterior import Posterior
+from bayesfd._posterior.scores import Residuals
 from bayesfd._support import compat
 from bayesfd._support.arrays import Array, blocks
 from bayesfd._support.errors import FitWarning, FormulaError, listed, warn
@@ -52,7 +54,8 @@ def _in_sample_score(problem: Problem, sample: Weighted) -> float:
 
 
 def log_likelihood(problem: Problem, draws: Draws, rows: Array) -> Array:
-    return problem.likelihood.pointwise(draws.theta[1:], draws.rho[1:, : problem.n_aux], rows)
+    densities = problem.likelihood.pointwise(draws.theta[1:], draws.rho[1:, : problem.n_aux], rows)
+    return problem.likelihood.weighted(densities, rows)
 
 
 def _mean_density(log_densities: Array, log_weights: Array) -> Array:
@@ -223,16 +226,19 @@ def held_out_checks(posterior: Posterior, output: int) -> tuple[Array, Array]:
     description, sample = posterior.description, exact_draws(posterior)
     forecast, rng = description.forecast(sample.draws, None), np.random.default_rng(posterior.seed)
     y = description.scalar_responses()[output].values
-    mean, pit = np.empty((2, len(y)))
+    mean, pit, k = np.empty((3, len(y)))
     for at in blocks(len(y), sample.draws.count * len(forecast.outputs)):
         densities = log_likelihood(description.problem, sample.draws, np.arange(len(y))[at])
-        weights = np.exp(
-            compat.smooth_weights(sample.log_weights[:, None] - densities, _efficiency(posterior))[
-                0
-            ]
-        )
+        log_ratios = sample.log_weights[:, None] - densities
+        log_weights, k[at] = compat.smooth_weights(log_ratios, _efficiency(posterior))
+        weights = np.exp(log_weights)
         mean[at] = (weights * forecast.block(at, "mean", rng)[1:, :, output]).sum(axis=0)
         replicates = forecast.block(at, "response", rng)[1:, :, output]
         below = (replicates < y[at]) + rng.uniform(size=len(y[at])) * (replicates == y[at])
         pit[at] = (weights * below).sum(axis=0)
+    glm, is_unreliable = description.problem.likelihood, k > _good_k(sample.draws.count)
+    if isinstance(glm, Glm) and is_unreliable.any():  # the weights stay too near the row itself
+        eta = Residuals.of(glm, description.mode.at, description.problem.n_aux).held_out_eta
+        stepped = glm.response.family.mean(eta)
+        mean = np.where(is_unreliable & np.isfinite(stepped), stepped, mean)
     return mean, pit

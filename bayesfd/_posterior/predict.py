@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -14,7 +16,7 @@ from bayesfd._support.errors import FitWarning, one_of, warn
 
 
 def respond(
-    response: Response, eta: Array, trials: Array, aux: Array, kind: str, rng: np.random.Generator
+    response: Response, eta: Array, trials: Array, aux: Any, kind: str, rng: np.random.Generator
 ) -> Array:
     """(draws, rows) values of a kind from the linear predictor's; NaN if there is no mean."""
     if kind == "link":
@@ -24,7 +26,7 @@ def respond(
     if kind == "mean":
         return mean
     valid = np.isfinite(mean)
-    values = response.family.draw(rng, trials, np.where(valid, mean, 0.5), aux.T[:, :, None])
+    values = response.family.draw(rng, trials, np.where(valid, mean, 0.5), aux)
     values[0] = mean[0] * trials
     return np.where(valid, values, np.nan)
 

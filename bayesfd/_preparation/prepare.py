@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from bayesfd._data.curves import (
+    Curves,
     check_block,
     in_blocks,
     learn_smoother,
     points_of,
     representative,
+    representative_rows,
     survey,
     working_grid,
 )
 from bayesfd._data.gaps import (
     check_domain,
+    in_long_gaps,
     interpolate,
     mean_curve,
     past_ends,
@@ -26,18 +30,22 @@ from bayesfd._data.gaps import (
 )
 from bayesfd._data.table import Table
 from bayesfd._fpca.components import Components
+from bayesfd._fpca.reconstruction import with_remainder
 from bayesfd._fpca.reduced_rank import ReducedRank
+from bayesfd._preparation.filler import Errors, Filler, in_waves, read_guides
+from bayesfd._splines.basis import Basis
 from bayesfd._splines.smoother import Smoother
-from bayesfd._support.arrays import Array
+from bayesfd._support.arrays import BLOCK_VALUES, Array
 from bayesfd._support.errors import DataError
 from bayesfd._support.storage import stored
 
 _DENSE_POINTS = 50
 _DENSE_SHARE = 0.75
 _EVEN_POINTS = 15
+_FILLED_ROWS = 1000  # at a time, for each may have a covariance matrix of its own
 
 
-def _is_sparse(values: Array, times: Array, grid: Array) -> bool:
+def is_sparse(values: Array, times: Array, grid: Array) -> bool:
     """Whether a typical curve has too few points, or too uneven ones, to be interpolated."""
     seen = ~np.isnan(values)
     points = np.median(seen.sum(axis=1))
@@ -52,7 +60,8 @@ def _is_sparse(values: Array, times: Array, grid: Array) -> bool:
 @dataclass(frozen=True)
 class Preparation:
     """Sparse curves are reconstructed by FPCA; dense ones are interpolated, or smoothed when a
-    derivative is wanted."""
+    derivative is wanted. In a regression, a `Filler` gives long gaps, and the whole of sparse or
+    noisy curves, together with their errors."""
 
     variable: str
     t_name: str
@@ -63,24 +72,32 @@ class Preparation:
     sparse_model: ReducedRank | None
     reliability: float  # the share of sparse curves' smooth variation that their points reveal
     bounds: tuple[float, float] | None  # of the values seen, which filled ones keep within
+    filler: Filler | None = None
+    noise: bool = False
 
     @classmethod
-    def learn(cls, table: Table, variable: str, derivative: int = 0) -> tuple[Preparation, Array]:
+    def learn(
+        cls, table: Table, variable: str, derivative: int = 0, noise: bool = False
+    ) -> tuple[Preparation, Array]:
         """The preparation, and a representative sample of the prepared curves."""
-        key = "preparation", variable, derivative
+        key = "preparation", variable, derivative, noise
         if key not in table.learnt:
-            table.learnt[key] = cls._learn(table, variable, derivative)
+            table.learnt[key] = cls._learn(table, variable, derivative, noise)
         return table.learnt[key]
 
     @classmethod
-    def _learn(cls, table: Table, variable: str, derivative: int) -> tuple[Preparation, Array]:
+    def _learn(
+        cls, table: Table, variable: str, derivative: int, noise: bool
+    ) -> tuple[Preparation, Array]:
+        if noise and derivative > 2:
+            raise DataError(f"noise=True takes a derivative of '{variable}' up to 2.")
         curves = table.curves(variable)
         surveyed = survey(curves, variable, table.index)
         sample, grid = representative(curves, surveyed), working_grid(curves)
         values, times = points_of(sample)
         counts = surveyed["count"].to_numpy()
         sparse_model, smoother, reliability = None, None, 1.0
-        if _is_sparse(values, times, grid):
+        if is_sparse(values, times, grid):
             if derivative > 2:
                 raise DataError(f"'{variable}' is too sparse for derivative={derivative}.")
             sparse_model = Components.learn(sample).model
@@ -100,16 +117,43 @@ class Preparation:
             sparse_model=sparse_model,
             reliability=reliability,
             bounds=(float(np.nanmin(values)), float(np.nanmax(values))),
+            noise=noise,
         )
+        known, guides = None, table.guides
+        if guides and (noise or sparse_model or in_long_gaps(values, times, grid).any()):
+            chosen = guides(variable)
+            known = read_guides(chosen, table)[representative_rows(surveyed)]
+            self = replace(self, filler=self._learn_filler(values, times, chosen, known))
         table.note(scattered_note(sample, variable))
         self._note_filling(
             table, counts, unobserved_shares(values, times, grid) if times.ndim == 2 else None
         )
-        prepared = self._complete(values, times)
+        prepared = self._with_errors(values, times, known)[0]
         size = np.nanmax(np.abs(values)) / np.ptp(grid) ** derivative
         if not np.ptp(prepared, axis=0).max() > (1e-8 if derivative else 1e-13) * size:
             raise DataError(f"'{self.label}' is the same in every row, so it can explain nothing.")
         return self, prepared
+
+    def _learn_filler(self, values: Array, times: Array, guides: list, known: Array) -> Filler:
+        if self.sparse_model is not None:
+            model = with_remainder(self.sparse_model, values, times)
+            return Filler.learn(model, model.moments(values, times), guides, known, free=False)
+        values, points = self._less_detail(values, times), np.median((~np.isnan(values)).sum(1))
+        model = in_waves(
+            interpolate(values, times, self.grid, self.mean - self._detail), self.grid, points
+        )
+        return Filler.learn(model, model.moments(values, times), guides, known, free=True)
+
+    @cached_property
+    def _detail(self) -> Array:
+        """What the mean of dense curves has that is too fine for a filler."""
+        if self.sparse_model is not None or len(self.grid) < _DENSE_POINTS:
+            return 0 * self.mean
+        splines = Basis("bspline", self.grid[0], self.grid[-1], _DENSE_POINTS // 2)(self.grid)
+        return self.mean - splines @ np.linalg.lstsq(splines, self.mean)[0]
+
+    def _less_detail(self, values: Array, times: Array) -> Array:
+        return values - np.interp(times, self.grid, self._detail)
 
     @property
     def label(self) -> str:
@@ -118,15 +162,19 @@ class Preparation:
 
     def blocks(self, table: Table) -> Iterator[tuple[slice, Array]]:
         """(rows, prepared values), a block at a time."""
+        return ((rows, values) for rows, values, _ in self.blocks_with_errors(table))
+
+    def blocks_with_errors(self, table: Table) -> Iterator[tuple[slice, Array, Errors | None]]:
         curves = table.curves(self.variable)
+        known = self.filler.read(table) if self.filler else None
         if not table.training:
             check_domain(curves, self.grid, self.variable, self.sparse_model is not None)
         counts, unseen = np.empty(len(curves), dtype=int), np.zeros(len(curves))
-        for rows, values, times in in_blocks(curves):
+        for rows, values, times in in_blocks(curves, self._cost(curves)):
             counts[rows] = check_block(values, self.variable, table.index[rows])
             if times.ndim == 2 and not table.training:
                 unseen[rows] = unobserved_shares(values, times, self.grid)
-            yield rows, self._complete(values, times)
+            yield rows, *self._with_errors(values, times, None if known is None else known[rows])
         if table.training or self.sparse_model is not None:
             return
         new_grid = working_grid(curves)
@@ -146,17 +194,47 @@ class Preparation:
                 f"Gaps in '{self.variable}' were filled in {(counts < len(new_grid)).sum()} curves."
             )
 
-    def training_blocks(self, table: Table, sample: Array) -> Iterator[tuple[slice, Array]]:
-        """`blocks`, without doing the work again if `learn`'s sample was all of the curves."""
-        if len(sample) == len(table):
-            return iter([(slice(0, len(table)), sample)])
-        return self.blocks(table)
+    def _cost(self, curves: Curves) -> int:
+        return (
+            max(1, BLOCK_VALUES // (_FILLED_ROWS * curves._values.shape[1])) if self.filler else 1
+        )
+
+    def training_blocks(
+        self, table: Table, sample: Array
+    ) -> Iterator[tuple[slice, Array, Errors | None]]:
+        """Without doing the work again if `learn`'s sample was all of the curves."""
+        if len(sample) == len(table) and not self.filler:
+            return iter([(slice(0, len(table)), sample, None)])
+        return self.blocks_with_errors(table)
 
     def apply(self, table: Table) -> Array:
-        _, sample = table.learnt.get(("preparation", self.variable, self.derivative), (None, ()))
+        key = "preparation", self.variable, self.derivative, self.noise
+        _, sample = table.learnt.get(key, (None, ()))
         if len(sample) == len(table):
             return sample
         return np.vstack([values for _, values in self.blocks(table)])
+
+    def _with_errors(
+        self, values: Array, times: Array, known: Array | None
+    ) -> tuple[Array, Errors | None]:
+        if self.filler is None:
+            return self._complete(values, times), None
+        smooth, grid = self._less_detail(values, times), self.grid
+        curves, errors = self.filler.curves(smooth, times, known, grid, self.derivative)
+        if not self.derivative:
+            curves = self._bounded(curves + self._detail, values)
+        if self.noise or self.sparse_model is not None:
+            return curves, errors
+        mask = in_long_gaps(values, times, grid)
+        if self.derivative:  # of the mean too, whose detail the filler lacks
+            curves += self._fitted(self._detail[None], grid)
+        return np.where(mask, curves, self._complete(values, times)), replace(errors, mask=mask)
+
+    def _bounded(self, curves: Array, values: Array) -> Array:
+        assert self.bounds is not None
+        lower = np.minimum(self.bounds[0], np.nanmin(values, axis=1, keepdims=True))
+        upper = np.maximum(self.bounds[1], np.nanmax(values, axis=1, keepdims=True))
+        return np.clip(curves, lower, upper)
 
     def _complete(self, values: Array, times: Array) -> Array:
         """A model's trend, carried on past a curve's end, soon leaves what is possible."""
@@ -164,9 +242,7 @@ class Preparation:
         if self.bounds is None or (np.array_equal(times, self.grid) and not np.isnan(values).any()):
             return curves
         if not self.derivative:
-            lower = np.minimum(self.bounds[0], np.nanmin(values, axis=1, keepdims=True))
-            upper = np.maximum(self.bounds[1], np.nanmax(values, axis=1, keepdims=True))
-            return np.clip(curves, lower, upper)
+            return self._bounded(curves, values)
         past = past_ends(values, times, self.grid)
         first, last = (~past).argmax(axis=1), len(self.grid) - 1 - (~past)[:, ::-1].argmax(axis=1)
         held = np.clip(np.arange(len(self.grid)), first[:, None], last[:, None])
@@ -185,12 +261,13 @@ class Preparation:
         """`unseen` is for curves on their own times: the share of the domain that each misses."""
         name, lacking = self.variable, len(self.grid) - counts
         how = "smoothing" if self.smoother else "interpolation around the mean curve"
+        how += " and, where long, from the other curves and the covariates" * bool(self.filler)
         if self.sparse_model is not None and table.training:
             table.note(
                 f"'{name}' is sparse (median {np.median(counts):g} points a curve, "
                 f"of {len(self.grid)}), "
                 "so its curves were reconstructed by FPCA. "
-                "Bands take the reconstructions as known."
+                f"Bands {'carry their uncertainty' if self.filler else 'take them as known'}."
             )
         elif unseen is not None:
             filled = (

@@ -3,7 +3,8 @@
 In the eigenbasis of its penalty a random walk is diagonal, so coefficient j has precision
 ``fixed[j] + Σ penalty.values[j] / τ²``, a penalty's `Profile` taking the place of its values if it
 has one. Scales are handled as their logarithms, `rho`: first the likelihood's own (such as sigma),
-then each τ that is learnt, then the profiles'.
+then each τ that is learnt, then those that set a shape: the profiles' and the couplings'. Random
+slopes and autocorrelation add a `Coupling` to this diagonal.
 """
 
 from __future__ import annotations
@@ -11,9 +12,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from bayesfd._priors.coupling import NO_LINKS, Coupling, Links
 from bayesfd._priors.distributions import Prior, PriorChoices, log_scale_density
 from bayesfd._priors.profile import Profile
 from bayesfd._support.arrays import Array
@@ -43,7 +46,7 @@ class Penalty:
     values: Array
     unit: float = 1.0
     smoothing: float | None = None
-    dispersion: str | None = None  # the scale whose square is φ, if φ is not 1
+    dispersion: str | None = None  # the scale whose square is φ, if φ is not 1; "" if it never is
     profile: Profile | None = None  # of the coefficients with positive `values`
     profile_scales: list[Scale] = field(default_factory=list)
     guides: int = 0  # its last coefficients, which a fixed smoothing holds at zero
@@ -114,6 +117,8 @@ class GaussianPrior:
     auxiliary: list[Scale] = field(default_factory=list)
     has_dispersion: bool = False  # whether the whole likelihood has φ = exp(2 · rho[0])
     start: Array | None = None  # where the likelihood is sure to be finite, if not at zero
+    couplings: list[Coupling] = field(default_factory=list)
+    coupling_scales: list[Scale] = field(default_factory=list)
 
     @classmethod
     def standard(cls, size: int, sd: float = 1.0) -> GaussianPrior:
@@ -132,7 +137,7 @@ class GaussianPrior:
                 replace(
                     penalty,
                     first=penalty.first + int(start),
-                    dispersion=penalty.dispersion or dispersion,
+                    dispersion=dispersion if penalty.dispersion is None else penalty.dispersion,
                 )
                 for part, start in zip(parts, starts)
                 for penalty in part.penalties
@@ -140,6 +145,12 @@ class GaussianPrior:
             auxiliary,
             has_dispersion,
             np.concatenate([np.zeros(0), *(part.origin() for part in parts)]),
+            [
+                replace(coupling, first=coupling.first + int(start))
+                for part, start in zip(parts, starts)
+                for coupling in part.couplings
+            ],
+            [scale for part in parts for scale in part.coupling_scales],
         )
 
     def origin(self) -> Array:
@@ -157,7 +168,9 @@ class GaussianPrior:
 
     @cached_property
     def profile_scales(self) -> list[Scale]:
-        return list({s.name: s for p in self.penalties for s in p.profile_scales}.values())
+        """Those that set a shape, not a size."""
+        of_profiles = {s.name: s for p in self.penalties for s in p.profile_scales}
+        return [*of_profiles.values(), *self.coupling_scales]
 
     def placed(self, penalty: Penalty) -> PlacedProfile:
         assert penalty.profile is not None
@@ -206,6 +219,39 @@ class GaussianPrior:
                 rho[placed.scales]
             )
         return slopes
+
+    @cached_property
+    def _link_layout(self) -> tuple[Array, Array, list[list[int]], Array]:
+        """The links' rows and columns, each coupling's places in rho, and the scales' powers."""
+        rows, columns = np.hstack([c.first + np.array(c.pairs) for c in self.couplings])
+        places = [[self.position(name) for name in c.scales] for c in self.couplings]
+        return rows, columns, places, np.array([scale.power for scale in self.scales])
+
+    def link_entries(self, scales: list[Any], lib: Any = np) -> tuple[Any, Any]:
+        """E's entries and c, given every scale's value with a last axis of length 1."""
+        parts = [
+            coupling.entries([scales[j] for j in places], lib)
+            for coupling, places in zip(self.couplings, self._link_layout[2])
+        ]
+        values = lib.concatenate([part[0] for part in parts], axis=-1)
+        return values, lib.stack([part[1][..., 0] for part in parts]).sum(axis=0)
+
+    def links(self, rho: Array) -> Links:
+        if not self.couplings:
+            return NO_LINKS
+        rows, columns, _, powers = self._link_layout
+        values, log_factor = self.link_entries(list(np.exp(powers * rho)[:, None]))
+        return Links(rows, columns, values, float(log_factor))
+
+    def link_slopes(self, rho: Array) -> tuple[Links, Array, Array]:
+        """The links, and the derivatives by rho of their (scales, entries) values and of c."""
+        if not self.couplings:
+            return NO_LINKS, np.zeros((len(rho), 0)), np.zeros(len(rho))
+        (rows, columns, _, powers), step = self._link_layout, 1e-30
+        nudged = np.exp(powers * (rho + 1j * step * np.eye(len(rho))))
+        values, log_factor = self.link_entries(list(nudged.T[:, :, None]))
+        links = Links(rows, columns, values[0].real, float(log_factor[0].real))
+        return links, values.imag / step, log_factor.imag / step
 
     def scale_density(self, rho: Array) -> tuple[float, Array]:
         """The log prior of rho, up to a constant, and its gradient."""
@@ -266,8 +312,14 @@ class GaussianPrior:
             for p in self.penalties
             if p.values[keep[p.where]].any()
         ]
+        couplings = [
+            replace(c, first=int(keep[: c.first].sum())) for c in self.couplings if keep[c.first]
+        ]
+        used = {name for coupling in couplings for name in coupling.scales}
         return replace(
             self,
+            couplings=couplings,
+            coupling_scales=[scale for scale in self.coupling_scales if scale.name in used],
             mean=self.mean[keep],
             fixed=self.fixed[keep],
             penalties=penalties,

@@ -2,44 +2,62 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
-from bayesfd._inference.factor import Curvature
+from bayesfd._inference.factor import Curvature, Factor
+from bayesfd._inference.laplace import Mode
+from bayesfd._inference.whitening import guide
+from bayesfd._priors.coupling import Links
 from bayesfd._support.arrays import Array
+
+_DENSE = 400  # coefficients, up to which a sparse model is whitened as if it were dense
+
+
+def whitening(mode: Mode) -> Whiten:
+    (curvature, target), links = guide(mode), mode.at.factor.links
+    if curvature.pattern is None:
+        return Whiten(curvature, target, links)
+    if len(target) <= _DENSE:
+        return Whiten(curvature.densified(), target, links)
+    return WhitenLoosely(curvature, target, mode)
 
 
 class Whiten(Transform):
     """`_inference.whitening`'s map, for a Normal whose sds depend on the scales.
 
-    With A = H + diag(1 / sd²) = L L', θ = mean + L'⁻¹(L⁻¹ target + z). The largest grouping is
-    eliminated first, so its cost is linear.
+    With A = H + diag(1 / sd²) + links = L L', θ = mean + L'⁻¹(L⁻¹ target + z). A diagonal block of
+    groups is eliminated first, so its cost is linear.
     """
 
     name = "whitened"
-    ndim_supp = 0
 
-    def __init__(self, curvature: Curvature, target: Array) -> None:
+    def __init__(self, curvature: Curvature, target: Array, links: Links) -> None:
         self.curvature, self.target, self.size = curvature, target, len(curvature.dense)
+        self.links, self.ndim_supp = links, int(bool(links))
 
-    def _factor(self, sd: TensorVariable) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
+    def _factor(self, inputs: Any) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
         """L for the dense block, L⁻¹ times its target, and the groups' precisions."""
-        curvature, size, precision = self.curvature, self.size, sd**-2
+        curvature, size, precision = self.curvature, self.size, inputs[-1] ** -2
         matrix, target = curvature.dense + pt.diag(precision[:size]), self.target[:size]
         groups = curvature.groups + precision[size:]
+        if self.links:
+            places = self.links.rows * size + self.links.columns
+            matrix = pt.inc_subtensor(matrix.ravel()[places], inputs[-4]).reshape((size, size))
         if len(curvature.groups):
             carried = curvature.cross.T / groups
             matrix -= pt.dot(carried, curvature.cross)
             target = target - pt.dot(carried, self.target[size:])
-        root = pt.linalg.cholesky(matrix, on_error="nan")
-        return root, _solve(root, pt.as_tensor(target), lower=True), groups
+        return *_rooted(matrix, target), groups
 
     def _group_means(self, dense: TensorVariable, groups: TensorVariable) -> TensorVariable:
         return (self.target[self.size :] - pt.dot(self.curvature.cross, dense)) / groups
 
     def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        mean, (root, centre, groups) = inputs[-2], self._factor(inputs[-1])
+        mean, (root, centre, groups) = inputs[-2], self._factor(inputs)
         dense = _solve(root.T, centre + value[: self.size], lower=False)
         if len(self.curvature.groups):
             effects = self._group_means(dense, groups) + value[self.size :] / pt.sqrt(groups)
@@ -47,7 +65,7 @@ class Whiten(Transform):
         return pt.specify_shape(mean + dense, len(self.target))
 
     def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        centred, (root, centre, groups) = value - inputs[-2], self._factor(inputs[-1])
+        centred, (root, centre, groups) = value - inputs[-2], self._factor(inputs)
         white = pt.dot(root.T, centred[: self.size]) - centre
         if len(self.curvature.groups):
             effects = centred[self.size :] - self._group_means(centred[: self.size], groups)
@@ -55,9 +73,38 @@ class Whiten(Transform):
         return pt.specify_shape(_from_start(centred, white), len(self.target))
 
     def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        root, _, groups = self._factor(inputs[-1])
+        root, _, groups = self._factor(inputs)
         logs = pt.concatenate([pt.log(pt.diag(root)), pt.log(groups) / 2])
-        return pt.specify_shape(-logs, len(self.target))
+        return -logs.sum() if self.links else pt.specify_shape(-logs, len(self.target))
+
+
+class WhitenLoosely(Whiten):
+    """PyTensor has no sparse Cholesky factor. So the groups are eliminated as at the mode, and only
+    their diagonal follows the scales. Any such map leaves the posterior as it is."""
+
+    def __init__(self, curvature: Curvature, target: Array, mode: Mode) -> None:
+        links, size = mode.at.factor.links, len(curvature.dense)
+        super().__init__(curvature, target, links)
+        assert curvature.pattern is not None
+        block = Factor(curvature, mode.at.precision, links).block
+        self._carried, self._means = block.solve(curvature.cross.T), block.solve(target[size:])
+        self._dense = curvature.dense - self._carried @ curvature.cross
+        self._target = target[:size] - self._carried @ target[size:]
+        self._data = curvature.groups[curvature.pattern.diagonal]
+        self._at_mode = self._data + mode.at.precision[size:]
+
+    def _factor(self, inputs: Any) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
+        precision = inputs[-1] ** -2
+        matrix = self._dense + pt.diag(precision[: self.size])
+        return *_rooted(matrix, self._target), self._data + precision[self.size :]
+
+    def _group_means(self, dense: TensorVariable, groups: TensorVariable) -> TensorVariable:
+        return (self._means - pt.dot(dense, self._carried)) * self._at_mode / groups
+
+
+def _rooted(matrix: TensorVariable, target: Any) -> tuple[TensorVariable, TensorVariable]:
+    root = pt.linalg.cholesky(matrix, on_error="nan")
+    return root, _solve(root, pt.as_tensor(target), lower=True)
 
 
 class StartAt(Transform):

@@ -7,16 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayesfd._families.response import Response
 from bayesfd._inference.laplace import Mode
-from bayesfd._inference.whitening import guide
 from bayesfd._pymc.scope import Scope
 from bayesfd._results import Function, Quantity, joined
 from bayesfd._support.arrays import Array
 from bayesfd._terms.design import Design, Inputs
 
 if TYPE_CHECKING:
-    from pymc import Distribution
     from pytensor.tensor import TensorVariable
 
 # The coefficients' dimension tells a whole model's draws from those of a user's own likelihood.
@@ -29,7 +26,8 @@ def prior_variables(
 ) -> tuple[TensorVariable, list[TensorVariable]]:
     """The coefficients and the scales. Unless the model is `whole`, the likelihood's own scales
     are no variables: where a fixed smoothing refers to one, it has its value at the mode."""
-    from bayesfd._pymc.transforms import Whiten
+    from bayesfd._pymc.linked_normal import linked_normal
+    from bayesfd._pymc.transforms import whitening
 
     pm, pt, prior = scope.pm, scope.pt, mode.problem.prior
     scales = [
@@ -51,14 +49,14 @@ def prior_variables(
         shape *= (profile.weights / shape).sum() / scales[placed.tau] ** 2
         precision = pt.inc_subtensor(precision[placed.coefficients], shape)
     dim, sd = scope.dim(WHOLE_MODEL if whole else TERMS_ONLY, labels), precision**-0.5
-    theta = pm.Normal(
-        scope.name("coefficients"),
-        prior.mean,
-        sd,
-        shape=prior.size,
-        dims=dim,
-        default_transform=Whiten(*guide(mode)),
-    )
+    name, transform = scope.name("coefficients"), whitening(mode)
+    if prior.couplings:
+        links = prior.link_entries([pt.atleast_1d(scale) for scale in scales], pt)
+        theta = linked_normal(name, prior, sd, links, dims=dim, default_transform=transform)
+    else:
+        theta = pm.Normal(
+            name, prior.mean, sd, shape=prior.size, dims=dim, default_transform=transform
+        )
     scope.named("coefficients_z", (theta - prior.mean) / sd, dim)
     return theta, scales
 
@@ -80,12 +78,21 @@ def linear_predictor(
             variable = scope.quantity(quantity, linear(scope, theta[:size], quantity.values))
             own_columns, columns = np.split(columns, [matrix.shape[1]])
             eta += pt.dot(pt.atleast_1d(variable), own_columns)
-    for grouping, codes, at in zip(
-        design.groupings, inputs.codes, design.slices()[len(design.terms) :]
-    ):
-        eta += scope.quantity(grouping.quantity(np.zeros(0)), theta[at])[codes]
+    eta += group_effects(scope, design, inputs, theta)
     name_functions(scope, terms.functions(units), theta[:size])
     return eta
+
+
+def group_effects(
+    scope: Scope, design: Design, inputs: Inputs, theta: TensorVariable
+) -> TensorVariable | float:
+    """It names them too."""
+    total, slices = 0.0, design.slices()[len(design.terms) :]
+    for grouping, part, at in zip(design.groupings, design.group_columns(inputs), slices):
+        named = [scope.quantity(q, q.values) for q in grouping.quantities(theta[at])]
+        effects = named[0] if len(named) == 1 else theta[at]
+        total += (effects[part.columns] * part.values).sum(axis=1)
+    return total
 
 
 def linear(scope: Scope, theta: TensorVariable, values: Array) -> TensorVariable:
@@ -112,23 +119,3 @@ def name_functions(scope: Scope, functions: Mapping[str, Function], theta: Tenso
         values = function.evaluate(list(points.values()), [0] * len(points))
         dims = [scope.dim(f"{name}_{key}", along) for key, along in points.items()]
         scope.named(name, linear(scope, theta, values), *dims)
-
-
-def distribution(
-    scope: Scope, response: Response, eta: TensorVariable, scales: list[TensorVariable]
-) -> tuple[type[Distribution], dict[str, TensorVariable]]:
-    family = response.family
-    name, arguments = family.pymc(response.trials, family.link.symbolic(scope.pt, eta), scales)
-    return getattr(scope.pm, name), arguments
-
-
-def observed_values(response: Response) -> Array:
-    return response.values.astype(np.int64) if response.is_discrete else response.values
-
-
-def observe(
-    scope: Scope, response: Response, eta: TensorVariable, scales: list[TensorVariable]
-) -> TensorVariable:
-    law, arguments = distribution(scope, response, eta, scales)
-    name = scope.observed_name(response.name)
-    return law(name, **arguments, observed=observed_values(response), dims=scope.row)

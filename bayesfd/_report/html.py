@@ -15,6 +15,7 @@ from bayesfd._posterior.bands import band, regions
 from bayesfd._posterior.description import Description
 from bayesfd._posterior.diagnose import Diagnosis
 from bayesfd._posterior.evidence import Evidence
+from bayesfd._posterior.performance import r_squared_text
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._report.text import formatted, how_fitted, model_lines, prior_lines
 from bayesfd._results import Finding
@@ -41,7 +42,13 @@ def model_html(description: Description) -> str:
 def fit_html(posterior: Posterior, summary: pd.DataFrame, findings: list[Finding]) -> str:
     parts = _template("parts").module
     return str(
-        parts.fit(posterior.description, how_fitted(posterior), formatted(summary), findings)
+        parts.fit(
+            posterior.description,
+            how_fitted(posterior),
+            formatted(summary),
+            r_squared_text(posterior),
+            findings,
+        )
     )
 
 
@@ -97,6 +104,7 @@ def report_html(
     diagnosis: Diagnosis,
     loo: LooResult | None,
     tests: list[Evidence],
+    performance: pd.DataFrame | None,
     plot: Callable[..., Any],
 ) -> str:
     description, prob = posterior.description, summary.attrs["prob"]
@@ -111,6 +119,7 @@ def report_html(
         prob=prob,
         summary=formatted(summary),
         tests=tests,
+        performance=None if performance is None else formatted(performance),
         sections=_sections(posterior, plot, prob),
         versions=posterior.versions,
     )

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from bayesfd._posterior.description import Description
+from bayesfd._posterior.performance import r_squared_text
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._results import Finding
 
@@ -62,6 +63,7 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
 def fit_text(posterior: Posterior, summary: pd.DataFrame, findings: list[Finding]) -> str:
     specification = posterior.description.specification.replace("\n", "; ")
     lines = [f"{posterior.description.method} fit: {specification}", how_fitted(posterior)]
-    lines += [formatted(summary).to_string(), *(f"WARNING: {f}" for f in findings if f.problem)]
+    lines += [formatted(summary).to_string(), *filter(None, [r_squared_text(posterior)])]
+    lines += [f"WARNING: {finding}" for finding in findings if finding.problem]
     lines += [f"Note: {finding}" for finding in findings if finding.is_note]
     return "\n".join(lines)

@@ -1,5 +1,7 @@
 """Integration weights."""
 
+from functools import cache
+
 import numpy as np
 
 from bayesfd._support.arrays import Array
@@ -17,3 +19,10 @@ def gauss_rule(lower: float, upper: float, pieces: int, order: int) -> tuple[Arr
     width = (upper - lower) / pieces
     points = lower + width * (np.arange(pieces)[:, None] + (nodes + 1) / 2)
     return points.ravel(), np.tile(weights * width / 2, pieces)
+
+
+@cache
+def normal_rule(count: int) -> tuple[Array, Array]:
+    """Gauss–Hermite nodes and weights for a standard normal."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights / weights.sum()

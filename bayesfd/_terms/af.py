@@ -11,13 +11,14 @@ from bayesfd._data.table import Table
 from bayesfd._formula.options import CURVE_OPTIONS, Options, positive
 from bayesfd._formula.parser import Call
 from bayesfd._preparation.cdf import PointwiseCdf
+from bayesfd._preparation.filler import Errors
 from bayesfd._preparation.identification import explain
 from bayesfd._preparation.prepare import Preparation
 from bayesfd._preparation.visibility import Visibility
 from bayesfd._priors.random_walk import Margin, RandomWalk
 from bayesfd._results import Axis, Finding, Function
 from bayesfd._splines.basis import Basis
-from bayesfd._splines.quadrature import trapezoid_weights
+from bayesfd._splines.quadrature import normal_rule, trapezoid_weights
 from bayesfd._support import limits
 from bayesfd._support.arrays import Array, blocks
 from bayesfd._support.errors import FormulaError, one_of
@@ -60,18 +61,23 @@ class Surface(CurveTerm, function="af", options=(*CURVE_OPTIONS, "transform", "b
         x_basis = options.basis(np.array([0, 1]), 7, "x")
         limits.check_coefficients(basis.size * x_basis.size, call.text)
         limits.check_memory(len(table) * basis.size * x_basis.size, call.text, "Use a smaller k.")
-        preparation, sample = Preparation.learn(table, call.variable, options.derivative)
+        preparation, sample = Preparation.learn(
+            table, call.variable, options.derivative, options.flag("noise")
+        )
         cdf = _learn_cdf(options, sample)
         lowest, highest = sample.min(axis=0), sample.max(axis=0)
-        for _, values in preparation.training_blocks(table, sample):
+        for _, values, _ in preparation.training_blocks(table, sample):
             lowest, highest = np.minimum(lowest, values.min(0)), np.maximum(highest, values.max(0))
         if cdf is None:
             x_basis = options.basis(np.append(lowest, highest), 7, "x")
         weighted = weighted_basis(basis, preparation.grid)
-        raw = np.empty((len(table), x_basis.size * basis.size))
+        raw = np.zeros((len(table), x_basis.size * basis.size))
         occupancy = np.zeros((len(preparation.grid), x_basis.size))
-        for rows, values in preparation.training_blocks(table, sample):
-            raw[rows] = _integrals(cdf(values) if cdf else values, x_basis, weighted, occupancy)
+        for rows, values, errors in preparation.training_blocks(table, sample):
+            for share, x in _over_errors(values, errors):
+                totals = np.zeros(occupancy.shape)
+                raw[rows] += share * _integrals(cdf(x) if cdf else x, x_basis, weighted, totals)
+                occupancy += share * totals
         margins = [Margin.of(options, x_basis, "x").without_constant(), Margin.of(options, basis)]
         # The part of F that is linear in x is an lf term, and as hard to see.
         visibility = None if cdf else Visibility.learn(sample, preparation.grid)
@@ -103,9 +109,22 @@ class Surface(CurveTerm, function="af", options=(*CURVE_OPTIONS, "transform", "b
     def transformed(self, values: Array) -> Array:
         return self.cdf(values) if self.cdf else values
 
-    def _raw(self, values: Array) -> Array:
+    def _raw(self, values: Array, errors: Errors | None = None) -> Array:
         weighted = weighted_basis(self.basis, self.preparation.grid)
-        return _integrals(self.transformed(values), self.x_basis, weighted)
+        parts = [
+            share * _integrals(self.transformed(x), self.x_basis, weighted)
+            for share, x in _over_errors(values, errors)
+        ]
+        return np.sum(parts, axis=0)
+
+    def _slopes(self, theta: Array, values: Array, errors: Errors) -> Array:
+        coefficients = self.walk.coefficients(theta).reshape(self.x_basis.size, -1)
+        by_point = weighted_basis(self.basis, self.preparation.grid) @ coefficients.T
+        sds = errors.sds()
+        rise = self.x_basis(self.transformed(values + sds)) - self.x_basis(
+            self.transformed(values - sds)
+        )
+        return (rise * by_point).sum(axis=2) / (2 * sds + 1e-300)
 
     def _centred(self, theta: Array) -> Array:
         """(draws, x, t) coefficients of F."""
@@ -174,6 +193,14 @@ class Surface(CurveTerm, function="af", options=(*CURVE_OPTIONS, "transform", "b
 
     def _nonlinear(self) -> Array:
         return self._beyond_line("x", self.x_basis, self.basis.size)
+
+
+def _over_errors(values: Array, errors: Errors | None) -> list[tuple[float, Array]]:
+    """Weights and curves for a mean over each point's error, which is all that a sum needs."""
+    if errors is None:
+        return [(1.0, values)]
+    sds = errors.sds()
+    return [(weight, values + node * sds) for node, weight in zip(*normal_rule(5))]
 
 
 def _learn_cdf(options: Options, sample: Array) -> PointwiseCdf | None:

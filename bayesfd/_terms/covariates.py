@@ -48,7 +48,7 @@ class Covariates(Term):
     """Columns are standardised inside; results and priors are in the user's units.
 
     An interaction or a power is first freed of its lower-order terms, so that the prior does not
-    depend on where a covariate's zero lies.
+    depend on where a covariate's zero lies. `name` is put before every label.
     """
 
     name: str
@@ -101,13 +101,19 @@ class Covariates(Term):
             name = self.variables[variable].label
             return name if level is None else f"{name}[{(self.levels[variable] or [])[level]}]"
 
-        return [":".join(part(*factor) for factor in column) for column in self.columns]
+        return [self.name + ":".join(part(*factor) for factor in column) for column in self.columns]
 
     def coefficient_labels(self) -> list[str]:
         return ["Intercept"] * self.intercept + self.labels
 
     def _term_names(self) -> list[str]:
-        return [":".join(self.variables[v].label for v, _ in column) for column in self.columns]
+        return [
+            self.name + ":".join(self.variables[v].label for v, _ in column)
+            for column in self.columns
+        ]
+
+    def is_in(self, table: Table) -> bool:
+        return all(table.has_column(variable.name) for variable in self.variables)
 
     def raw(self, table: Table) -> Array:
         data = [
@@ -169,7 +175,9 @@ class Covariates(Term):
         else:  # the columns carry the response's level too
             sd += abs(context.centre)
         for label, term, spread in zip(self.labels, self._term_names(), 1 / np.diag(self.mapping)):
-            mean, precision = context.normal(_row_name(label), sd / spread, term, "beta")
+            mean, precision = context.normal(
+                _row_name(label), sd / spread, term, f"{self.name}beta"
+            )
             pairs.append((mean * spread, precision / spread**2))
         means, precisions = np.array(pairs).reshape(-1, 2).T
         start = np.eye(1, self.size)[0] * context.centre * self.intercept
@@ -181,7 +189,9 @@ class Covariates(Term):
             result.append(Quantity("Intercept", theta[:, 0] - slopes @ self.centre))
         if self.columns:
             labels = [_row_name(label) for label in self.labels]
-            result.append(Quantity("beta", slopes, "covariate", labels, "{label}"))
+            result.append(
+                Quantity(f"{self.name}beta", slopes, f"{self.name}covariate", labels, "{label}")
+            )
         return result
 
     def testable(self) -> list[str]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesfd._data.table import RANGE_SLACK, Table
+from bayesfd._preparation.filler import Errors
 from bayesfd._preparation.prepare import Preparation
 from bayesfd._preparation.visibility import Visibility
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext, Scale
@@ -29,8 +30,25 @@ class CurveTerm(Smooth):
     highest: Array
     visibility: Visibility | None  # None in fits of format 1
 
-    def _raw(self, values: Array) -> Array:
+    def _raw(self, values: Array, errors: Errors | None = None) -> Array:
+        """The mean of the basis's columns, over the curves' errors."""
         raise NotImplementedError
+
+    def _slopes(self, theta: Array, values: Array, errors: Errors) -> Array:
+        """Of the term by the curves' values on the grid, across the width of their errors."""
+        raise NotImplementedError
+
+    def columns_of(self, values: Array) -> Array:
+        return self.walk.design(self._raw(values))
+
+    def blur(self, table: Table, theta: Array) -> Array | None:
+        if self.preparation.filler is None:
+            return None
+        parts = self.preparation.blocks_with_errors(table)
+        return np.concatenate([e.variance(self._slopes(theta, v, e)) for _, v, e in parts if e])
+
+    def describe(self) -> str:
+        return super().describe() + "; the curves' noise is taken out" * self.preparation.noise
 
     def prior(self, context: PriorContext) -> GaussianPrior:
         return self.walk_prior(context)
@@ -60,8 +78,8 @@ class CurveTerm(Smooth):
 
     def design(self, table: Table) -> Array:
         raw, outside = np.empty((len(table), len(self.walk.centre))), np.empty(len(table), bool)
-        for rows, values in self.preparation.blocks(table):
-            raw[rows], outside[rows] = self._raw(values), self._is_unusual(values)
+        for rows, values, errors in self.preparation.blocks_with_errors(table):
+            raw[rows], outside[rows] = self._raw(values, errors), self._is_unusual(values)
         if outside.any():
             table.note(
                 f"'{self.preparation.label}' leaves the range seen in training in {outside.sum()} "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,9 +18,15 @@ from bayesfd._support.arrays import Array, consecutive
 from bayesfd._support.errors import FormulaError
 from bayesfd._support.storage import stored
 from bayesfd._terms.covariates import Covariates, read_variable
-from bayesfd._terms.groups import Grouping, group_effects
+from bayesfd._terms.dispersion import PREFIX, Dispersion
+from bayesfd._terms.group_term import GroupColumns, GroupTerm, Scales
+from bayesfd._terms.groups import Grouping
 from bayesfd._terms.refinement import LEVEL, Refinement
+from bayesfd._terms.series import Series
 from bayesfd._terms.term import TERMS, Term
+
+# Up to this many levels, smaller groupings cost less as plain columns than in a sparse block.
+_DENSE_LEVELS = 40
 
 
 @stored("inputs")
@@ -30,6 +37,11 @@ class Inputs:
     matrix: Array
     offset: Array
     codes: list[Array]  # for each grouping
+    numbers: list[Array | None] | None = None  # likewise; None in fits of format 1
+    dispersion: Array | None = None  # the training columns of the terms of sigma
+
+    def of_groups(self) -> list[tuple[Array, Array | None]]:
+        return list(zip(self.codes, self.numbers or [None] * len(self.codes)))
 
 
 @stored("design")
@@ -38,26 +50,21 @@ class Design:
     """Its coefficients are the terms', then the groupings', the largest grouping last."""
 
     terms: list[Term]
-    groupings: list[Grouping]
+    groupings: list[GroupTerm]
     offsets: list[Variable]
 
     @classmethod
     def learn(cls, formula: Formula, table: Table, sizes: Sizes) -> tuple[Design, Inputs]:
-        parts: list[tuple[Term, Array]] = [
-            Covariates.learn(formula.ordinary, formula.intercept, table)
-        ]
-        has_level = formula.intercept or _spans_constant(parts[0][1])
-        for call, name in zip(formula.calls, term_names(formula.calls)):
-            call = replace(call, sizes=sizes, centred=has_level)
-            term, columns = TERMS[call.function].from_call(call, name, table)
-            parts.append(term.beside(columns, parts[0][1]))
-            limits.check_coefficients(sum(term.size for term, _ in parts), "The model")
-        groupings = sorted(
-            (Grouping.learn(name, table) for name in formula.groups), key=lambda g: g.size
+        parts = _learn_terms(formula, table, sizes)
+        of_sigma = (
+            _learn_terms(formula.dispersion, table, sizes, PREFIX) if formula.dispersion else []
         )
-        self = cls([term for term, _ in parts], groupings, formula.offsets)
-        limits.check_coefficients(self.size - self.sparse_size, "The model")
-        return self, self._inputs([matrix for _, matrix in parts], table)
+        parts += [(Dispersion(term.name, term), 0 * columns) for term, columns in of_sigma]
+        self = cls([term for term, _ in parts], _learn_groups(formula, table), formula.offsets)
+        limits.check_coefficients(sum(term.size for term in self.terms), "The model")
+        inputs = self._inputs([matrix for _, matrix in parts], table)
+        dispersion = np.hstack([columns for _, columns in of_sigma]) if of_sigma else None
+        return self, replace(inputs, dispersion=dispersion)
 
     def covariate_columns(self, inputs: Inputs) -> Array:
         return inputs.matrix[:, : self.terms[0].size]
@@ -67,7 +74,29 @@ class Design:
 
     def _inputs(self, matrices: list[Array], table: Table) -> Inputs:
         offset = sum((read_variable(v, table) for v in self.offsets), np.zeros(len(table)))
-        return Inputs(np.hstack(matrices), offset, [g.codes(table) for g in self.groupings])
+        read = [grouping.read(table) for grouping in self.groupings]
+        return Inputs(np.hstack(matrices), offset, [r[0] for r in read], [r[1] for r in read])
+
+    @property
+    def dispersion_at(self) -> slice:
+        at = [s for term, s in zip(self.terms, self.slices()) if isinstance(term, Dispersion)]
+        return slice(at[0].start, at[-1].stop) if at else slice(0, 0)
+
+    def read_dispersion(self, table: Table) -> Array | None:
+        parts = [term.term.design(table) for term in self.terms if isinstance(term, Dispersion)]
+        return np.hstack(parts) if parts else None
+
+    def blur(self, table: Table, theta: Array) -> Array | None:
+        """The variance that the rows' uncertain curves give the predictor, at one theta.
+
+        Terms of one variable share its error, so their sds add.
+        """
+        sds: dict[str, Array] = {}
+        for term, at in zip(self.terms, self.slices()):
+            if (variance := term.blur(table, theta[at])) is not None:
+                source = getattr(getattr(term, "preparation", None), "variable", term.name)
+                sds[source] = sds.get(source, 0) + np.sqrt(variance)
+        return np.sum(np.square(list(sds.values())), axis=0) if sds else None
 
     def extended(self, inputs: Inputs, term: Term, matrix: Array) -> tuple[Design, Inputs]:
         return (
@@ -80,43 +109,56 @@ class Design:
         return sum(term.size for term in self.terms) + sum(g.size for g in self.groupings)
 
     @property
-    def sparse_size(self) -> int:
-        """The levels of the largest grouping, whose indicator columns are never formed."""
-        return self.groupings[-1].size if self.groupings else 0
+    def dense_groupings(self) -> int:
+        """How many of the first groupings get columns of their own."""
+        is_plain = all(grouping.is_plain for grouping in self.groupings)
+        is_few = sum(grouping.size for grouping in self.groupings[:-1]) <= _DENSE_LEVELS
+        return len(self.groupings[:-1]) if is_plain and is_few else 0
 
     def slices(self) -> list[slice]:
         """Where each term's, and then each grouping's, coefficients are."""
         return consecutive([*(t.size for t in self.terms), *(g.size for g in self.groupings)])
 
+    def group_columns(self, inputs: Inputs) -> list[GroupColumns]:
+        return [g.columns(*read) for g, read in zip(self.groupings, inputs.of_groups())]
+
     def columns(self, inputs: Inputs, groupings: int) -> Array:
-        """The terms' columns, with indicators for the first so many groupings."""
-        pairs = list(zip(inputs.codes, self.groupings))[:groupings]
-        limits.check_memory(
-            len(inputs.offset) * sum(g.size for _, g in pairs), "The groups", "Use fewer groupings."
-        )
-        indicators = [codes[:, None] == np.arange(g.size) for codes, g in pairs]
-        return np.hstack([inputs.matrix, *indicators]) if pairs else inputs.matrix
+        """The terms' columns, and those of the first so many groupings."""
+        size = sum(grouping.size for grouping in self.groupings[:groupings])
+        limits.check_memory(len(inputs.offset) * size, "The groups", "Use fewer groupings.")
+        if not size:
+            return inputs.matrix
+        parts = self.group_columns(inputs)[:groupings]
+        return np.hstack([inputs.matrix, *(part.dense() for part in parts)])
 
     def prior(self, context: PriorContext) -> GaussianPrior:
         parts = [term.prior(context) for term in self.terms]
         return GaussianPrior.join(parts + [g.prior(context) for g in self.groupings], [])
 
-    def predictor(self, inputs: Inputs, rows: slice, theta: Array, sds: list[Array]) -> Array:
-        """(draws, rows) values of the linear predictor; `sds` are the groupings' draws."""
+    def predictor(self, inputs: Inputs, rows: slice, theta: Array, scales: Scales) -> Array:
+        """(draws, rows) values of the linear predictor."""
         eta = theta[:, : inputs.matrix.shape[1]] @ inputs.matrix[rows].T + inputs.offset[rows]
-        for codes, where, sd in zip(inputs.codes, self.slices()[len(self.terms) :], sds):
-            eta += group_effects(codes[rows], theta[:, where], sd)
+        slices = self.slices()[len(self.terms) :]
+        for grouping, (codes, numbers), at in zip(self.groupings, inputs.of_groups(), slices):
+            numbers = None if numbers is None else numbers[rows]
+            eta += grouping.effects(codes[rows], numbers, theta[:, at], scales)
         return eta
 
     def quantities(self, theta: Array) -> list[Quantity]:
-        slices = self.slices()
-        result = [q for term, at in zip(self.terms, slices) for q in term.quantities(theta[:, at])]
-        pairs = zip(self.groupings, slices[len(self.terms) :])
-        return result + [grouping.quantity(theta[:, at]) for grouping, at in pairs]
+        parts: list[Term | GroupTerm] = [*self.terms, *self.groupings]
+        return [q for part, at in zip(parts, self.slices()) for q in part.quantities(theta[:, at])]
+
+    def derived_scales(self, scales: dict[str, Any], suffix: str = "") -> dict[str, Any]:
+        """Correlations and the like, from the scales by name; some take the place of a scale."""
+        return {
+            name + suffix: value
+            for grouping in self.groupings
+            for name, value in grouping.derived_scales(lambda key: scales[key + suffix]).items()
+        }
 
     def coefficient_labels(self) -> list[str]:
-        of_groups = [f"{g.name}[{level}]" for g in self.groupings for level in g.levels]
-        return [label for term in self.terms for label in term.coefficient_labels()] + of_groups
+        parts: list[Term | GroupTerm] = [*self.terms, *self.groupings]
+        return [label for part in parts for label in part.coefficient_labels()]
 
     def functions(self, theta: Array) -> dict[str, Function]:
         pairs = zip(self.terms, self.slices())
@@ -136,16 +178,47 @@ class Design:
         return found
 
     def group_codes(self, inputs: Inputs, name: str) -> Array | None:
-        return dict(zip((g.name for g in self.groupings), inputs.codes)).get(name)
+        pairs = zip(self.groupings, inputs.codes)
+        return next((c for g, c in pairs if isinstance(g, Grouping) and g.name == name), None)
 
     def testable(self) -> list[str]:
-        return [name for term in self.terms for name in term.testable()] + [
-            g.name for g in self.groupings
-        ]
+        of_groups = dict.fromkeys(g.name for g in self.groupings if isinstance(g, Grouping))
+        return [name for term in self.terms for name in term.testable()] + list(of_groups)
 
     def describe(self) -> list[tuple[str, str]]:
         lines = [(term.name, text) for term in self.terms if (text := term.describe())]
-        return lines + [(f"(1 | {g.name})", f"{g.size} groups") for g in self.groupings]
+        return lines + [grouping.describe() for grouping in self.groupings]
+
+
+def _learn_terms(
+    formula: Formula, table: Table, sizes: Sizes, prefix: str = ""
+) -> list[tuple[Term, Array]]:
+    """With a prefix the terms are sigma's, whose intercept is the family's own parameter."""
+    covariates, plain = Covariates.learn(formula.ordinary, formula.intercept, table)
+    has_level = formula.intercept or _spans_constant(plain)
+    parts: list[tuple[Term, Array]] = [(covariates, plain)]
+    if prefix:
+        parts = [(replace(covariates, name=prefix, intercept=False), plain[:, 1:])]
+    for call, name in zip(formula.calls, term_names(formula.calls)):
+        call = replace(call, sizes=sizes, centred=has_level)
+        term, columns = TERMS[call.function].from_call(call, prefix + name, table)
+        parts.append((term, columns) if prefix else term.beside(columns, plain))
+        limits.check_coefficients(sum(term.size for term, _ in parts), "The model")
+    return parts
+
+
+def _learn_groups(formula: Formula, table: Table) -> list[GroupTerm]:
+    groupings = [Grouping.learn(call, table) for call in formula.groups]
+    keys = Counter(key for grouping in groupings for key in grouping.keys)
+    if twice := [
+        key for key, count in (keys + Counter(["ar"] * bool(formula.series))).items() if count > 1
+    ]:
+        raise FormulaError(
+            f"The random effect [{twice[0]}] is in two terms. (z | id) includes an intercept; "
+            "(0 + z | id) does not."
+        )
+    series = [Series.learn(formula.series, table)] if formula.series else []
+    return [*sorted(groupings, key=lambda grouping: grouping.size), *series]
 
 
 def _spans_constant(columns: Array) -> bool:

@@ -8,11 +8,20 @@ from functools import partial
 
 import numpy as np
 
-from bayesfd._data.curves import representative, survey, working_grid
-from bayesfd._data.gaps import check_domain, scattered_note
+from bayesfd._data.curves import (
+    in_blocks,
+    points_of,
+    representative,
+    representative_rows,
+    survey,
+    working_grid,
+)
+from bayesfd._data.gaps import check_domain, in_long_gaps, scattered_note
 from bayesfd._data.table import Table
 from bayesfd._formula.parser import Call
 from bayesfd._fpca.components import Components
+from bayesfd._preparation.filler import Filler, read_guides
+from bayesfd._preparation.prepare import is_sparse
 from bayesfd._preparation.visibility import Visibility
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext
 from bayesfd._results import Axis, Function, Quantity
@@ -35,6 +44,7 @@ class CurveScores:
     t_name: str
     grid: Array
     components: Components
+    filler: Filler | None = None
 
     @classmethod
     def learn(
@@ -42,18 +52,41 @@ class CurveScores:
     ) -> CurveScores:
         curves, key = table.curves(variable), ("components", variable, str(domain))
         if key not in table.learnt:
-            sample = representative(curves, survey(curves, variable, table.index))
-            table.learnt[key] = sample, Components.learn(sample, domain=domain)
+            surveyed = survey(curves, variable, table.index)
+            sample = representative(curves, surveyed)
+            table.learnt[key] = surveyed, sample, Components.learn(sample, domain=domain), {}
             table.note(scattered_note(sample, variable))
-        sample, components = table.learnt[key]
-        return cls(variable, curves.t_name, working_grid(curves), components.counted(sample, count))
+        surveyed, sample, components, fillers = table.learnt[key]
+        components, grid = components.counted(sample, count), working_grid(curves)
+        model, points = components.model, points_of(sample)
+        if model.loadings.shape not in fillers:
+            fillers[model.loadings.shape] = None
+            if table.guides and (is_sparse(*points, grid) or in_long_gaps(*points, grid).any()):
+                guides = table.guides(variable)
+                known = read_guides(guides, table)[representative_rows(surveyed)]
+                filler = Filler.learn(model, model.moments(*points), guides, known, free=False)
+                fillers[model.loadings.shape] = filler
+        return cls(variable, curves.t_name, grid, components, fillers[model.loadings.shape])
+
+    def _leading(self, table: Table, count: int) -> tuple[Array, Array]:
+        curves, model = table.curves(self.variable), self.components.model
+        if self.filler is None:
+            return Components(model, count).scores(curves)
+        known = self.filler.read(table)
+        means, covariances = np.empty((len(table), count)), np.empty((len(table), count, count))
+        for rows, values, times in in_blocks(curves, cost=20):
+            moments = model.moments(values, times)
+            mean, covariance = self.filler.scores(moments, None if known is None else known[rows])
+            means[rows] = mean[:, :count]
+            covariances[rows] = covariance[:, :count, :count][moments.pattern]
+        return means, covariances
 
     def refinement(self, name: str, factors: Callable[[Table], Array] | None = None) -> Refinement:
         """Each further score is a column, or one for each of the rows' `factors`."""
         model, count = self.components.model, self.components.count
 
         def omitted(table: Table) -> Array:
-            every = Components(model, len(model.eigenvalues)).scores(table.curves(self.variable))[0]
+            every = self._leading(table, len(model.eigenvalues))[0]
             return every[:, count:, None] * (1 if factors is None else factors(table)[:, None])
 
         return Refinement(name, COMPONENTS, count, len(model.eigenvalues), omitted)
@@ -70,7 +103,7 @@ class CurveScores:
         if not table.training:
             check_domain(curves, self.grid, self.variable, partial_allowed=True)
             survey(curves, self.variable, table.index)
-        means, covariances = self.components.scores(curves)
+        means, covariances = self._leading(table, self.components.count)
         table.note_if_far(self.variable, means)
         return means, covariances
 
@@ -86,8 +119,6 @@ class CurveScores:
 @stored("fpc")
 @dataclass(frozen=True)
 class ScoreTerm(Term, function="fpc", options=_OPTIONS):
-    """The scores are taken as known."""
-
     name: str
     text: str
     scores: CurveScores
@@ -126,6 +157,20 @@ class ScoreTerm(Term, function="fpc", options=_OPTIONS):
             return unit
         columns = (unit * self.scores.sds).T
         return np.hstack([smooth.design_at(x, table) for smooth, x in zip(self.smooths, columns)])
+
+    def blur(self, table: Table, theta: Array) -> Array | None:
+        if self.scores.filler is None:
+            return None
+        unit, covariances = self.scores.read(table)
+        slopes = np.tile(theta, (len(unit), 1))
+        if self.smooths:
+            parts = zip(
+                self.smooths, consecutive(s.size for s in self.smooths), unit.T, self.scores.sds
+            )
+            slopes = np.column_stack(
+                [sd * s.basis(x * sd, 1) @ s.walk.coefficients(theta[at]) for s, at, x, sd in parts]
+            )
+        return np.einsum("ij,ijk,ik->i", slopes, covariances, slopes)
 
     def prior(self, context: PriorContext) -> GaussianPrior:
         if self.smooths:

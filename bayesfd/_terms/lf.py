@@ -9,6 +9,7 @@ import numpy as np
 from bayesfd._data.table import Table
 from bayesfd._formula.options import CURVE_OPTIONS
 from bayesfd._formula.parser import Call
+from bayesfd._preparation.filler import Errors
 from bayesfd._preparation.identification import explain
 from bayesfd._preparation.prepare import Preparation
 from bayesfd._preparation.visibility import Visibility
@@ -33,10 +34,12 @@ class LinearFunctional(CurveTerm, function="lf", options=CURVE_OPTIONS):
     def from_call(cls, call: Call, name: str, table: Table) -> tuple[LinearFunctional, Array]:
         options = call.checked(name)
         basis = options.basis(table.curves(call.variable).grid, 20)
-        preparation, sample = Preparation.learn(table, call.variable, options.derivative)
+        preparation, sample = Preparation.learn(
+            table, call.variable, options.derivative, options.flag("noise")
+        )
         weighted, raw = weighted_basis(basis, preparation.grid), np.empty((len(table), basis.size))
         lowest, highest = sample.min(axis=0), sample.max(axis=0)
-        for rows, values in preparation.training_blocks(table, sample):
+        for rows, values, _ in preparation.training_blocks(table, sample):
             raw[rows] = values @ weighted
             lowest, highest = np.minimum(lowest, values.min(0)), np.maximum(highest, values.max(0))
         visibility, margin = Visibility.learn(sample, preparation.grid), Margin.of(options, basis)
@@ -58,7 +61,10 @@ class LinearFunctional(CurveTerm, function="lf", options=CURVE_OPTIONS):
         )
         return self, walk.design(raw)
 
-    def _raw(self, values: Array) -> Array:
+    def _slopes(self, theta: Array, values: Array, errors: Errors) -> Array:
+        return weighted_basis(self.basis, self.preparation.grid) @ self.walk.coefficients(theta)
+
+    def _raw(self, values: Array, errors: Errors | None = None) -> Array:
         return values @ weighted_basis(self.basis, self.preparation.grid)
 
     def functions(self, theta: Array) -> dict[str, Function]:

@@ -178,6 +178,15 @@ def _finish(
     )
 
 
+def paths_for(criterion: Criterion, weights: Array, covariance: Array) -> Array:
+    """The least-squares paths among the scores that these weights give."""
+    owner = np.repeat(np.eye(len(criterion.sizes)), criterion.sizes, axis=0)
+    among = (spread := weights[:, :, None] * owner).mT @ covariance @ spread
+    sds, edges = np.sqrt(np.diagonal(among, axis1=1, axis2=2)), criterion.model.edges
+    matrix = _structure(criterion.model, among / (sds[:, :, None] * sds[:, None]))[0]
+    return matrix[:, [i for i, _ in edges], [j for _, j in edges]]
+
+
 def leading_start(criterion: Criterion, covariance: Array) -> Array:
     """Each set's first principal axis."""
     return np.hstack([np.linalg.eigh(covariance[:, at, at])[1][:, :, -1] for at in criterion.where])

@@ -5,18 +5,25 @@ from __future__ import annotations
 import copy
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from bayesfd._data.table import Table
 from bayesfd._formula.options import Options
 from bayesfd._inference.nuts import Settings
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._inference.run import check_room
-from bayesfd._methods.fgsca.alternating import Criterion, held_out_errors, leading_start, minimise
+from bayesfd._methods.fgsca.alternating import (
+    Criterion,
+    held_out_errors,
+    leading_start,
+    minimise,
+    paths_for,
+)
 from bayesfd._methods.fgsca.shared import IndicatorSet, PathDescription, Solution
 from bayesfd._posterior.abilities import CrossValidated
 from bayesfd._posterior.description import Description, Smoothing
@@ -189,11 +196,39 @@ class Composite(PathDescription, CrossValidated):
 
     def findings(self, draws: Draws) -> list[Finding]:
         prepared = [functions.preparation for functions in self.data_functions if functions]
-        return [
+        return super().findings(draws) + [
             f
             for p in prepared
             for f in too_sparse(p.variable, p.reliability, "Use scores='latent'.")
         ]
+
+    def _scores(self, weights: Array) -> Array:
+        standard = self.values / self.criterion.standardise(self._equal_shares)[1]
+        return np.column_stack([standard[:, at] @ weights[at] for at in self.criterion.where])
+
+    def correlations(self, draws: Draws) -> Array:
+        return np.corrcoef(self._scores(self._oriented(draws)[2][0]).T)
+
+    def path_evidence(self, draws: Draws, edge: int) -> tuple[float, float]:
+        """A t test among the scores of the model without the path, whose weights were not chosen
+        to make it large. The larger of the plain and the sandwich variance is used."""
+        without = copy.copy(self)
+        without.model = replace(
+            self.model, edges=[e for k, e in enumerate(self.model.edges) if k != edge]
+        )
+        optima, (cause, effect) = without.optima(), self.model.edges[edge]
+        scores = self._scores(optima.weights[np.argmin(optima.value.round(9))])
+        others = np.linalg.qr(
+            np.column_stack([np.ones(len(scores)), scores[:, without.model.causes(effect)]])
+        )[0]
+        x, y = (scores[:, k] - others @ (others.T @ scores[:, k]) for k in (cause, effect))
+        if x @ x < 1e-9 * len(x):
+            return 0.0, 1.0
+        freedom, left = len(x) - others.shape[1] - 1, y - x * (x @ y) / (x @ x)
+        variance = max(x @ x * (left @ left), len(x) * (x**2 @ left**2), 1e-300) / freedom
+        square = (x @ y) ** 2 / variance
+        log_factor = (len(x) * np.log1p(square / freedom) - np.log(len(x))) / 2  # by BIC
+        return float(log_factor), float(special.fdtrc(1, freedom, square))
 
     @property
     def has_likelihood(self) -> bool:
@@ -241,7 +276,19 @@ class Composite(PathDescription, CrossValidated):
             for size, seed in zip(sizes, child_seeds(settings.seed, len(sizes)))
         ]
         parts = [solve(1, None), *run_all(jobs, settings.executor)]
-        theta, converged = (np.concatenate(part) for part in zip(*parts))
+        theta, converged, optimism = (np.concatenate(part) for part in zip(*parts))
+        # Weights are chosen to make the paths large. The estimate has that optimism once, and a
+        # replicate has it again.
+        flips = np.column_stack(
+            [
+                signs((theta[:, 2 * width :][:, at] * theta[0, 3 * width :][at]).sum(axis=1))
+                for at in self.criterion.where
+            ]
+        )
+        for column, (i, j) in enumerate(self.model.edges):
+            theta[1:, 4 * width + column] -= (
+                2 * optimism[1:, column].mean() * (flips[:, i] * flips[:, j])[1:]
+            )
         info = {"converged": float(converged.mean() * converged[0])}
         kind = "map" if settings.method == "map" else "bootstrap"
         return Draws(theta, np.zeros((len(theta), 0)), settings.chains, kind, {}, info, np.zeros(0))
@@ -357,8 +404,9 @@ class Composite(PathDescription, CrossValidated):
 
 def _solve(
     criterion: Criterion, smoothing: Array, start: Array, count: int, seed: int | None
-) -> tuple[Array, Array]:
-    """Draws under Dirichlet weights on the rows or, with no seed, the estimate itself."""
+) -> tuple[Array, Array, Array]:
+    """Draws under Dirichlet weights on the rows or, with no seed, the estimate itself; whether
+    each converged; and what its paths gain because its weights suit its own rows."""
     shape = count, len(criterion.values)
     weights = (
         np.ones(shape) if seed is None else np.random.default_rng(seed).exponential(size=shape)
@@ -374,4 +422,13 @@ def _solve(
         found.explained,
         found.measured,
     )
-    return np.column_stack(parts), found.converged
+    whole = criterion.standardise(np.full((1, shape[1]), 1 / shape[1]))
+    own = found.weights / scales * whole[1]  # the same scores, in the whole sample's units
+    for at in criterion.where:
+        own[:, at] *= signs(own[:, at] @ whole[2][0, at, at] @ start[0, at])[:, None]
+    replicated = covariance * (scales[:, :, None] * scales[:, None]) / (whole[1].T * whole[1])
+    gains = [
+        paths_for(criterion, w, replicated) - paths_for(criterion, w, whole[2])
+        for w in (own, start)
+    ]
+    return np.column_stack(parts), found.converged, gains[0] - gains[1]

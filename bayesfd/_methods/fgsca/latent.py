@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
+from scipy import special
 
 from bayesfd._data.table import Table
 from bayesfd._formula.options import Options
@@ -248,8 +249,22 @@ class Latent(PathDescription, Growing):
 
         return at_rows
 
+    def correlations(self, draws: Draws) -> Array:
+        return self._likelihood.layout.structure(draws.theta[:1])[0][0]
+
+    def path_evidence(self, draws: Draws, edge: int) -> tuple[float, float]:
+        """From the posterior, which is near normal before the path is standardised."""
+        position, flips = self._likelihood.layout.mapping.shape[1] + edge, self._flips(draws)
+        values = (draws.theta[:, position] * flips[:, list(self.model.edges[edge])].prod(axis=1))[
+            1:
+        ]
+        z = values.mean() / values.std()
+        # Savage and Dickey's ratio.
+        log_factor = z**2 / 2 + np.log(values.std() * np.sqrt(self.prior.fixed[position]))
+        return float(log_factor), float(2 * special.ndtr(-abs(z)))
+
     def findings(self, draws: Draws) -> list[Finding]:
-        return [
+        return super().findings(draws) + [
             Finding(
                 "noise",
                 True,

@@ -13,13 +13,15 @@ from bayesfd._data.table import Table
 from bayesfd._formula.options import Options
 from bayesfd._inference.problem import Draws
 from bayesfd._methods.fgsca.paths import PathModel
-from bayesfd._posterior.abilities import HasComponents
+from bayesfd._posterior.abilities import HasComponents, NullModel, SelfTesting, Testable
 from bayesfd._posterior.description import Description, Forecast
-from bayesfd._results import Axis, Diagram, Edge, Function, Quantity
+from bayesfd._results import Axis, Diagram, Edge, Finding, Function, Quantity
 from bayesfd._splines.basis import Basis
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, FormulaError, listed, one_of
 from bayesfd._support.storage import stored
+
+_COLLINEAR = 10.0  # a variance inflation factor
 
 
 @stored("indicator_set")
@@ -90,7 +92,7 @@ class Solution:
     measured: Array  # (draws,): the indicators' variance that the components account for
 
 
-class PathDescription(Description, HasComponents):
+class PathDescription(Description, HasComponents, Testable, SelfTesting):
     method = "FGSCA"
     model: PathModel
     sets: list[IndicatorSet]
@@ -103,6 +105,49 @@ class PathDescription(Description, HasComponents):
     ) -> Callable[[slice], Array]:
         """A map from rows to (draws, rows, components) scores, from the `known` sets alone."""
         raise NotImplementedError
+
+    def correlations(self, draws: Draws) -> Array:
+        """Of the components, at the mode."""
+        raise NotImplementedError
+
+    def path_evidence(self, draws: Draws, edge: int) -> tuple[float, float]:
+        """A log Bayes factor and a p-value."""
+        raise NotImplementedError
+
+    def testable(self) -> list[str]:
+        return [f"{self.model.names[i]}->{self.model.names[j]}" for i, j in self.model.edges]
+
+    def null_models(self, name: str, null: str) -> list[NullModel]:
+        return []
+
+    def tested_rows(self) -> dict[str, str]:
+        return {f"path[{name}]": name for name in self.testable()}
+
+    def own_test(self, draws: Draws, name: str, null: str) -> tuple[float, float] | None:
+        edges = {
+            spelling.replace(" ", ""): number
+            for number, (path, (i, j)) in enumerate(zip(self.testable(), self.model.edges))
+            for spelling in (path, f"path[{path}]", f"{self.model.names[j]}~{self.model.names[i]}")
+        }
+        edge = edges.get(name.replace(" ", ""))
+        return None if edge is None or null != "zero" else self.path_evidence(draws, edge)
+
+    def findings(self, draws: Draws) -> list[Finding]:
+        found, names = [], self.model.names
+        for effect in self.model.endogenous:
+            if len(causes := self.model.causes(effect)) < 2:
+                continue
+            among = self.correlations(draws)[np.ix_(causes, causes)] + 1e-9 * np.eye(len(causes))
+            inflation = np.diag(np.linalg.inv(among))
+            if inflation.max() > _COLLINEAR:
+                alike = listed(names[j] for j, v in zip(causes, inflation) if v > _COLLINEAR / 2)
+                message = (
+                    f"The causes {alike} of '{names[effect]}' are collinear: the others explain "
+                    f"{1 - 1 / inflation.max():.1%} of one of them."
+                )
+                advice = "Their paths cannot be told apart. Make them one component, or drop one."
+                found.append(Finding("collinear", True, message, advice))
+        return found
 
     def details(self) -> list[tuple[str, str]]:
         return [

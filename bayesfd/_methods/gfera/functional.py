@@ -150,6 +150,9 @@ class FunctionalResponse(SeveralResponses):
 
         return Forecast(coordinates.index, pd.Index(curves.grid, name=curves.t_name), block)
 
+    def linear_design(self) -> None:
+        return None
+
     def scalar_responses(self) -> list[Response]:
         return []
 

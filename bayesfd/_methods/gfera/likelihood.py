@@ -56,7 +56,7 @@ class SharedComponents(WithDirections):
         specific: Array,
         offset: Array,
     ) -> None:
-        super().__init__(len(specific))
+        super().__init__(len(specific), responses[0].weights)
         self.responses, self.mixing, self.sets, self.specific, self.offset = (
             responses,
             mixing,
@@ -118,12 +118,9 @@ class SharedComponents(WithDirections):
         directions, scores, loadings, eta = self._state(theta)
         by_eta, by_aux, slope = np.empty_like(eta), np.empty_like(aux), np.empty_like(theta)
         matrix, log_sigma = self.innovations(theta), aux[self.sigma_at]
-        residuals = self.masked(self.y[self.normal] - eta[self.normal])
-        independent, count = (
-            matrix @ residuals,
-            self.n_rows if self.keep is None else self.keep.sum(),
-        )
-        score = independent * np.exp(-2 * log_sigma)[:, None]
+        residuals, count = self.y[self.normal] - eta[self.normal], self.count
+        independent = matrix @ residuals
+        score = self.masked(independent) * np.exp(-2 * log_sigma)[:, None]
         squares = (score * independent).sum(axis=1)
         value = sum(d.log_factor for d in directions) - squares.sum() / 2 - count * log_sigma.sum()
         by_eta[self.normal], by_aux[self.sigma_at] = matrix.T @ score, squares - count

@@ -19,7 +19,7 @@ from bayesfd._methods.gfera.several import SeveralResponses
 from bayesfd._methods.gfera.single import OneResponse
 from bayesfd._methods.growth import grown
 from bayesfd._methods.model import Model
-from bayesfd._methods.regression import read_formula_rows
+from bayesfd._methods.regression import check_dispersion, read_formula_rows
 from bayesfd._priors.distributions import Prior, PriorChoices
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError, one_of, whole_number
@@ -43,11 +43,11 @@ class GFERA(Model):
         Such as ``"y ~ cca + rcst + body + sex"``. Each set of curves, bare or as ``lf(cca, k=10)``,
         and each block is a component; other terms are as in FGAM. The left side may be several
         responses, ``"fat + water ~ …"``, or one set of curves (FERA).
-    data, family, link, trials, event, priors, missing
+    data, family, link, trials, event, sigma, priors, missing
         As for FGAM. With several responses, `family`, `link`, `trials` and `event` may be dicts.
     blocks
         Sets of scalars, such as ``{"body": ["height", "weight"]}``.
-    k, derivative, basis, order, penalty, smoothing, adaptive, domain
+    k, derivative, basis, order, penalty, smoothing, adaptive, noise, domain
         The options of ``lf``, for every set of curves or in a dict by set.
     shared_roughness
         Learn one roughness for all weight functions, as the paper does, rather than one each.
@@ -70,6 +70,7 @@ class GFERA(Model):
         link: PerName[str] | Sequence[str] = None,
         trials: Any = None,
         event: object = None,
+        sigma: str | None = None,
         k: PerName[int] = None,
         derivative: PerName[int] = None,
         basis: PerName[str] = None,
@@ -77,6 +78,7 @@ class GFERA(Model):
         penalty: PerName[str] = None,
         smoothing: PerName[float] = None,
         adaptive: PerName[bool] = None,
+        noise: PerName[bool] = None,
         domain: PerName[Sequence[float]] = None,
         shared_roughness: bool = False,
         orient: dict[str, Any] | None = None,
@@ -84,7 +86,7 @@ class GFERA(Model):
         priors: Mapping[str, Prior | str] | None = None,
         missing: str = "error",
     ) -> None:
-        parsed, table = parse_formula(formula, SIGNATURES), as_table(data, True)
+        parsed, table = parse_formula(formula, SIGNATURES, sigma), as_table(data, True)
         blocks = _checked_blocks(blocks)
         calls, rest = _separate_sets(parsed, table, blocks)
         names = term_names(calls)
@@ -103,6 +105,7 @@ class GFERA(Model):
             "penalty": penalty,
             "smoothing": smoothing,
             "adaptive": adaptive,
+            "noise": noise,
             "domain": domain,
         }
         given = {"family": family, "link": link, "trials": trials, "event": event}
@@ -186,6 +189,8 @@ def _with_responses(formula: Formula, table: Table, given: dict[str, Any], respo
     """The kind of description that these responses call for, holding them."""
     names = formula.responses
     model: Any
+    if formula.dispersion and (len(names) > 1 or table.has_curves(names[0])):
+        raise FormulaError("sigma= needs one scalar response.")
     if any(table.has_curves(name) for name in names):
         if (
             len(names) > 1
@@ -193,7 +198,14 @@ def _with_responses(formula: Formula, table: Table, given: dict[str, Any], respo
             or given["link"] not in (None, "identity")
         ):
             raise FormulaError("A functional response must be the only one, and gaussian.")
-        if formula.calls or formula.groups or formula.offsets or not formula.intercept:
+        if (
+            formula.calls
+            or formula.groups
+            or formula.series
+            or formula.weights
+            or formula.offsets
+            or not formula.intercept
+        ):
             raise FormulaError(
                 "Beside the sets, a functional response takes only plain covariates."
             )
@@ -209,13 +221,13 @@ def _with_responses(formula: Formula, table: Table, given: dict[str, Any], respo
     responses = []
     for name in names:
         chosen = {key: per_name(value, name, names, key) for key, value in given.items()}
-        responses.append(
-            Response.learn(table, name, **chosen | {"family": chosen["family"] or "gaussian"})
-        )
+        chosen |= {"family": chosen["family"] or "gaussian", "weights": formula.weights}
+        responses.append(Response.learn(table, name, **chosen))
     if len(responses) > 1:
         model = SeveralResponses()
         model.responses = responses
     else:
         model = OneResponse()
         model.response = responses[0]
+        check_dispersion(formula, model.response)
     return model

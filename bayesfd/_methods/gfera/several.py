@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,7 @@ from bayesfd._posterior.predict import respond
 from bayesfd._priors.distributions import PriorChoices
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext
 from bayesfd._pymc import variables
+from bayesfd._pymc.observed import observe
 from bayesfd._pymc.scope import Scope
 from bayesfd._results import Diagram, Finding, Function, Quantity, numbered
 from bayesfd._support import limits
@@ -107,7 +108,11 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents, H
     def renamed_scales(self) -> dict[str, str]:
         """A later response's scale is of what the earlier ones' residuals leave."""
         later = [self.prior.scales[j].name for j in self._layout.sigma_at[1:]]
-        return {name: f"conditional_{name}" for name in later}
+        return super().renamed_scales() | {name: f"conditional_{name}" for name in later}
+
+    def derived_scales(self, scales: dict[str, Any]) -> dict[str, Any]:
+        parts = [self.design.derived_scales(scales, f"[{r.name}]") for r in self.responses]
+        return {name: value for part in parts for name, value in part.items()}
 
     def likelihood_parameters(self) -> list[str]:
         return ["correlation", *(scale.name for scale in self.prior.auxiliary)]
@@ -180,7 +185,7 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents, H
             mean = eta[:, j]
             for residual in residuals if response.is_normal else []:
                 mean, used = mean + regressions[used] * residual, used + 1
-            observed = variables.observe(scope, response, mean, scales[layout.aux_at[j]])
+            observed = observe(scope, response, mean, scales[layout.aux_at[j]], self.mode)
             residuals += [observed - eta[:, j]] if response.is_normal else []
 
     def _split(self, draws: Draws) -> tuple[list[Array], Array]:
@@ -218,7 +223,7 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents, H
                 _for_response(q, response.name) for q in self.design.quantities(specific[:, j])
             ]
         result += [q for each, w in zip(self.sets, weights) for q in each.quantities(w)]
-        root, scales = self._residual_root(draws), self.scale_quantities(draws)
+        root, scales = self._residual_root(draws), self.reported_scales(draws)
         sds = np.sqrt((root**2).sum(axis=2))
         for position, sd in zip(self._layout.sigma_at, sds.T):
             scales[position] = replace(scales[position], values=sd)
@@ -258,22 +263,21 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents, H
         (matrices, index), layout = self._read_sets(table), self._layout
         inputs = self.inputs if table is None else self.design.read(table)
         specific, root = layout.specific_coefficients(draws.theta), self._residual_root(draws)
+        scales = self.scale_values(draws)
 
         def block(rows: slice, kind: str, rng: np.random.Generator) -> Array:
             values = layout.shared_part(draws.theta, [matrix[rows] for matrix in matrices])
             for j, response in enumerate(self.responses):
-                at = [
-                    self.prior.position(f"sd[{g.name}][{response.name}]")
-                    for g in self.design.groupings
-                ]
+                suffix = f"[{response.name}]"
                 values[:, j] += self.design.predictor(
-                    inputs, rows, specific[:, j], list(np.exp(draws.rho[:, at].T))
+                    inputs,
+                    rows,
+                    specific[:, j],
+                    lambda name, end=suffix: scales[name + end],  # type: ignore[misc]
                 )
                 if not response.is_normal:
-                    trials, aux = (
-                        trials_for(response, table, kind)[rows],
-                        draws.rho[:, layout.aux_at[j]],
-                    )
+                    trials = trials_for(response, table, kind)[rows]
+                    aux = draws.rho[:, layout.aux_at[j]].T[:, :, None]
                     values[:, j] = respond(response, values[:, j], trials, aux, kind, rng)
             if kind == "response":
                 values[1:, layout.normal] += root[1:] @ rng.standard_normal(
@@ -319,9 +323,12 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents, H
 
     def linear_modes(self) -> list[Mode]:
         return [
-            find_mode(Problem(Glm(response, *Glm.parts(design, inputs)), prior))
+            find_mode(Problem(Glm.of(response, design, inputs), prior))
             for response, design, inputs, prior in self._each_alone()
         ]
+
+    def linear_design(self) -> tuple[Design, Inputs] | None:
+        return self._with_sets()
 
     def findings(self, draws: Draws) -> list[Finding]:
         pairs = zip(self.sets, self._split(draws)[0])

@@ -85,7 +85,7 @@ class OneResponse(Regression, HasComponents):
         result += [
             q for each, (weights, _) in zip(self.sets, parts) for q in each.quantities(weights)
         ]
-        return result + self.scale_quantities(draws)
+        return result + self.reported_scales(draws)
 
     def functions(self, draws: Draws) -> dict[str, Function]:
         design, theta = self._others(draws)

@@ -82,7 +82,7 @@ class IndexModel(Regression):
         return [*super().details(), ("index", text)]
 
     def make_problem(self) -> Problem:
-        linear, at = Glm(self.response, *Glm.parts(self.design, self.inputs)), self.design.slices()
+        linear, at = Glm.of(self.response, self.design, self.inputs), self.design.slices()
         layout = Interaction(
             linear, at[len(self.design.terms) - 1], self.index, self.z, self.covariances
         )
@@ -130,7 +130,8 @@ class IndexModel(Regression):
 
     def add_to_pymc(self, scope: Scope) -> None:
         theta, scales = self.prior_variables(scope)
-        symbolic.observe(scope, self, symbolic.predictor(scope, self, theta), scales)
+        eta, scales = symbolic.predictor(scope, self, theta), self.pymc_scales(scope, theta, scales)
+        symbolic.observe_over_scores(scope, self, eta, scales)
 
     def pymc_predictor(self, scope: Scope, theta: TensorVariable) -> TensorVariable:
         """Under an unknown likelihood the scores' error cannot be integrated, so it is sampled."""
@@ -190,7 +191,7 @@ class IndexModel(Regression):
             Quantity("alpha2", parts.alpha2, "feature", labels),
             Quantity("theta", parts.theta, "index", self.index.labels),
             *linear,
-            *self.scale_quantities(draws),
+            *self.reported_scales(draws),
             Quantity.detail(
                 "link_values", parts.standardised_link.evaluate([np.linspace(-1.5, 1.5, 7)], [0])
             ),
@@ -242,7 +243,7 @@ class IndexModel(Regression):
                 self.index.read(table),
                 self.features.read(table)[1],
             )
-        at_rows, sds = layout.interaction(draws.theta), self.group_sds(draws)
+        at_rows, scales = layout.interaction(draws.theta), self.scale_values(draws).__getitem__
         features = inputs.matrix[:, -self.features.size :]
         # The same noise for every row, so that a row's prediction does not depend on the others.
         shared_noise = mirrored_noise(np.random.default_rng(1), draws.count, 1)
@@ -259,7 +260,7 @@ class IndexModel(Regression):
             return (
                 eta
                 + np.sqrt(variance) * noise
-                + self.design.predictor(inputs, rows, draws.theta[:, layout.linear_at], sds)
+                + self.design.predictor(inputs, rows, draws.theta[:, layout.linear_at], scales)
             )
 
         return self.forecast_from(draws, table, predictor)
@@ -296,14 +297,12 @@ class IndexModel(Regression):
             zeros, zeros, [Penalty(self.prior.penalties[0].scale, None, "", 0, zeros + 1)]
         )
         return Problem(
-            Glm(
-                glm.response, np.hstack([columns, glm.matrix]), glm.offset, glm.codes, glm.n_groups
-            ),
+            glm.after(columns),
             GaussianPrior.join([room, prior], prior.auxiliary, prior.has_dispersion),
         )
 
     def findings(self, draws: Draws) -> list[Finding]:
-        return self.design.findings(draws.theta[:, self._layout.linear_at]) + self._mirroring(draws)
+        return super().findings(draws) + self._mirroring(draws)
 
     def _mirroring(self, draws: Draws) -> list[Finding]:
         standard = unit_vectors(draws.theta[:, self._layout.theta_at])

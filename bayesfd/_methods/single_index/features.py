@@ -132,13 +132,18 @@ class BasisFeatures(Features):
     def describe(self) -> str:
         return f"{self.size} orthonormal {self.basis.kind} functions"
 
-    def read(self, table: Table) -> tuple[Array, None]:
+    def _weights(self) -> Array:
         grid = self.preparation.grid
-        weights = self.basis(grid) @ self.orthonormal * trapezoid_weights(grid)[:, None]
-        raw = np.vstack([values @ weights for _, values in self.preparation.blocks(table)])
-        standard = (raw - self.centre) / self.sds
+        return self.basis(grid) @ self.orthonormal * trapezoid_weights(grid)[:, None]
+
+    def read(self, table: Table) -> tuple[Array, Array | None]:
+        raws, covariances = [], []
+        for _, values, errors in self.preparation.blocks_with_errors(table):
+            raws.append(values @ self._weights())
+            covariances += [errors.covariance(self._weights() / self.sds)] if errors else []
+        standard = (np.vstack(raws) - self.centre) / self.sds
         table.note_if_far(self.name, standard)
-        return standard, None
+        return standard, np.vstack(covariances) + 1e-10 * np.eye(self.size) if covariances else None
 
     def functions_of_t(self, count: int) -> tuple[Axis, Basis, Array]:
         return (

@@ -40,7 +40,7 @@ class Interaction(WithDirections):
     def __init__(
         self, linear: Glm, features_at: slice, index: Index, z: Array, covariances: Array | None
     ) -> None:
-        super().__init__(linear.n_rows)
+        super().__init__(linear.n_rows, linear.row_weights)
         self.linear, self.index, self.z, self.covariances = linear, index, z, covariances
         self.response, self.features = (
             linear.response,
@@ -54,9 +54,9 @@ class Interaction(WithDirections):
         if covariances is not None:
             is_sharp = np.trace(covariances, axis1=1, axis2=2).max() < 0.05
             count = 3 if self.response.is_normal else 5 if is_sharp else 11
-            count *= 3 if self.response.family_name == "student_t" else 1  # for its tails
-            nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-            self._nodes, self._log_weights = nodes, np.log(weights / weights.sum()) + nodes**2 / 2
+            self._nodes = count * (
+                3 if self.response.family_name == "student_t" else 1
+            )  # its tails
 
     def _state(self, theta: Array) -> _State:
         along, alpha = self.directions(theta)
@@ -88,50 +88,26 @@ class Interaction(WithDirections):
 
     def _quadrature(self, eta: Array, variance: Array, aux: Any, rows: Any) -> tuple[Array, Array]:
         """Nodes, as distances from eta, and their log weights, along a new first axis."""
-        (centre, shrink), shape = self._peak(eta, variance, aux, rows), (-1,) + (1,) * eta.ndim
-        standard = centre + np.sqrt(shrink) * self._nodes.reshape(shape)
-        log_weights = self._log_weights.reshape(shape) + (np.log(shrink) - standard**2) / 2
+        standard, log_weights = self.response.law(rows).quadrature(eta, variance, aux, self._nodes)
         return np.sqrt(variance) * standard, log_weights
 
-    def fixed_quadrature(self, theta: Array, aux: Array, count: int) -> tuple[Array, Array]:
-        """(nodes, rows) points, in sds of eta, and log weights that serve for all thetas nearby."""
-        state = self._state(theta)
-        assert state.variance is not None
-        centre, shrink = self._peak(state.eta, state.variance, aux, slice(None))
-        nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-        standard, log_weights = (
-            centre + np.outer(nodes, np.sqrt(shrink)),
-            np.log(weights / weights.sum()),
-        )
-        return standard, (log_weights + nodes**2 / 2)[:, None] + (np.log(shrink) - standard**2) / 2
+    def eta_variance(self, theta: Array) -> Array | None:
+        return self._state(theta).variance
 
-    def _peak(self, eta: Array, variance: Array, aux: Array, rows: Any) -> tuple[Array, Array]:
-        """The mean and variance of each row's standardised error in eta, given its response."""
-        family, y, n = self.response.family, self.response.values[rows], self.response.trials[rows]
-        sd, centre = np.sqrt(variance), np.zeros(eta.shape)
-        # Fisher scoring to each row's peak, in sds of eta. One step does where the curve says more.
-        for _ in range(30):
-            at = eta + sd * centre
-            shrink = 1 / (1 + variance * family.information(n, at, aux))
-            step = shrink * (sd * family.gradient(y, n, at, aux)[0] - centre)
-            centre += np.clip(step, -1 / sd, 1 / sd) if family.link.is_unitless else step
-            if self.response.is_normal or not ((1 - shrink) * np.abs(step) > 0.01 * shrink).any():
-                break
-        return centre, shrink
+    def row_aux(self, theta: Array, aux: Array, rows: Any = slice(None)) -> Any:
+        return self.linear.row_aux(theta[..., self.linear_at], aux, rows)
 
-    def _row_terms(self, state: _State, aux: Array) -> list[Array]:
+    def _row_terms(self, state: _State, aux: Any) -> list[Array]:
         """By row: the log density, its slopes by eta and by eta's variance, and by each of aux."""
-        family, data = self.response.family, (self.response.values, self.response.trials)
         if state.variance is None:
-            by_eta, by_aux = family.gradient(*data, state.eta, aux)
-            return [family.kernel(*data, state.eta, aux), by_eta, by_eta, *by_aux]
+            value, by_eta, by_aux = self.linear.law.with_gradient(state.eta, aux)
+            return [value, by_eta, by_eta, *by_aux]
         offsets, terms = self._quadrature(state.eta, state.variance, aux, slice(None))
-        points = state.eta + offsets
-        terms += family.kernel(*data, points, aux)
+        values, by_eta, by_aux = self.linear.law.with_gradient(state.eta + offsets, aux)
+        terms += values
         top = terms.max(axis=0)
         shares = np.exp(terms - top)
         total = shares.sum(axis=0)
-        by_eta, by_aux = family.gradient(*data, points, aux)
         by_eta *= shares
         by_variance = (by_eta * offsets).sum(axis=0) / (2 * state.variance * total)
         by_aux = [(shares * slope).sum(axis=0) / total for slope in by_aux]
@@ -142,8 +118,10 @@ class Interaction(WithDirections):
 
     def evaluate(self, theta: Array, aux: Array) -> tuple[float, Array, Array]:
         state, slope = self._state(theta), np.empty_like(theta)
-        density, by_eta, by_variance, *by_aux = map(self.masked, self._row_terms(state, aux))
-        slope[self.linear_at] = self.linear.pull_back(by_eta)
+        density, by_eta, by_variance, *by_aux = map(
+            self.masked, self._row_terms(state, self.row_aux(theta, aux))
+        )
+        slope[self.linear_at] = self.linear.pull_back(by_eta, by_aux)
         by_link, by_alpha = by_eta * state.feature, (by_eta * state.link) @ self.features
         if state.with_eta is not None:
             by_effect = state.with_eta * (2 * by_variance)[:, None]
@@ -179,10 +157,13 @@ class Interaction(WithDirections):
                 self.linear.matrix,
             ]
         )
-        weights = self.response.family.information(self.response.trials, state.eta, aux)
-        if state.variance is not None:
-            weights = weights / (1 + weights * state.variance)
-        result = self.linear.weighted_products(jacobian, self.masked(weights))
+        law, aux = self.linear.law, self.row_aux(theta, aux)
+        weights = law.information(state.eta, aux)
+        kept = 1 if state.variance is None else 1 / (1 + weights * state.variance)
+        result = self.linear.weighted_products(jacobian, self.masked(weights * kept))
+        if self.linear.dispersion is not None:
+            weights = law.dispersion_information(state.eta, aux) * kept**2
+            self.linear.add_dispersion(result, self.masked(weights))
         result.dense[self.theta_at, self.theta_at] += along.curvature()
         result.dense[self.alpha_at, self.alpha_at] += alpha.curvature()
         return result
@@ -222,13 +203,9 @@ class Interaction(WithDirections):
         return at_rows
 
     def pointwise(self, theta: Array, aux: Array, rows: Array) -> Array:
-        at_rows, result, columns = (
-            self.interaction(theta),
-            np.empty((len(theta), len(rows))),
-            aux.T[:, :, None],
-        )
+        at_rows, result = self.interaction(theta), np.empty((len(theta), len(rows)))
         for at in blocks(len(rows), 10 * len(theta)):
-            chosen = rows[at]
+            chosen, columns = rows[at], self.row_aux(theta, aux, rows[at])
             eta, variance = at_rows(
                 self.z[chosen],
                 self.features[chosen],

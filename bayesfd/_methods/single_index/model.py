@@ -17,7 +17,7 @@ from bayesfd._inference.nuts import Settings
 from bayesfd._methods.direction import free_size
 from bayesfd._methods.growth import grown
 from bayesfd._methods.model import Model
-from bayesfd._methods.regression import only_response, read_formula_rows
+from bayesfd._methods.regression import check_dispersion, only_response, read_formula_rows
 from bayesfd._methods.single_index.description import IndexModel
 from bayesfd._methods.single_index.features import (
     BasisFeatures,
@@ -52,7 +52,7 @@ class SingleIndex(Model):
     ----------
     formula
         The response and the main effects, such as ``"y ~ z1 + z2 + (1 | id)"``.
-    data, family, link, trials, event, priors, missing
+    data, family, link, trials, event, sigma, priors, missing
         As for FGAM.
     curves
         The name of the curves, or a list of plain columns to use as features.
@@ -91,10 +91,11 @@ class SingleIndex(Model):
         adaptive: bool = False,
         trials: str | int | None = None,
         event: object = None,
+        sigma: str | None = None,
         priors: Mapping[str, Prior | str] | None = None,
         missing: str = "error",
     ) -> None:
-        parsed, names = parse_formula(formula, SIGNATURES), _names(index, "index")
+        parsed, names = parse_formula(formula, SIGNATURES, sigma), _names(index, "index")
         one_of(features, ("fpca", "fourier", "bspline"), "kind of features")
         columns = [] if isinstance(curves, str) else _names(curves, "curves")
         if columns and (n_components is not None or features != "fpca"):
@@ -110,7 +111,10 @@ class SingleIndex(Model):
             names + columns,
             [] if columns else [variable],
         )
-        response = Response.learn(table, only_response(parsed), family, link, trials, event)
+        response = Response.learn(
+            table, only_response(parsed), family, link, trials, event, parsed.weights
+        )
+        check_dispersion(parsed, response)
         of_link = {"k": k, "order": order, "penalty": penalty, "smoothing": smoothing}
 
         def describe(count: Any, plugged_in: bool, sizes: Sizes) -> IndexModel:
@@ -123,14 +127,9 @@ class SingleIndex(Model):
                 term = ColumnFeatures.learn(table, columns)
             elif features == "fpca":
                 count = sizes.choose(variable, COMPONENTS) if count is None else count
-                term = ComponentFeatures.learn(
-                    table,
-                    variable,
-                    count,
-                    plugged_in,
-                    inputs.codes[-1] if inputs.codes else None,
-                    domain,
-                )
+                known = [design.group_codes(inputs, grouping.name) for grouping in design.groupings]
+                groups = next((codes for codes in known[::-1] if codes is not None), None)
+                term = ComponentFeatures.learn(table, variable, count, plugged_in, groups, domain)
             else:
                 term = BasisFeatures.learn(table, variable, features, count, domain)
             model, choices = IndexModel(), PriorChoices(priors)
@@ -174,6 +173,7 @@ class SingleIndex(Model):
             if isinstance(model.features, ComponentFeatures) and not plug_in:
                 model = describe(n_components, False, sizes)
                 model.omissions = settled.omissions
+                model.response, model.prior = settled.response, settled.prior
         model.loo_by_components = scored
         super().__init__(model, table)
 

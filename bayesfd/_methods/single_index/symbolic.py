@@ -11,16 +11,15 @@ from bayesfd._methods.direction import pymc_directions, symbolic_sign, unit_vect
 from bayesfd._methods.single_index.index import Index
 from bayesfd._methods.single_index.likelihood import Interaction
 from bayesfd._pymc import variables
+from bayesfd._pymc.observed import Observed, observe
 from bayesfd._pymc.scope import Scope
 from bayesfd._splines.basis import pieces_of
-from bayesfd._support.arrays import Array, signs
+from bayesfd._support.arrays import signs
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
     from bayesfd._methods.single_index.description import IndexModel
-
-_NODES = 15
 
 
 @dataclass(frozen=True)
@@ -49,15 +48,11 @@ def predictor(scope: Scope, model: IndexModel, theta: TensorVariable) -> Predict
     scope.vector("standardised_link", shown, "standardised_index", u)
     # A fit's intercept carries the FPCA's uncertainty too, so eta must not be read off that name.
     size, design = model.inputs.matrix.shape[1], model.design
-    variables.name_quantities(scope, design.quantities, linear, design.size)
-    variables.name_functions(
-        scope, replace(design, groupings=[]).functions(np.eye(size)), linear[:size]
-    )
-    eta = (
-        pt.dot(layout.linear.matrix, linear[: layout.linear.matrix.shape[1]]) + model.inputs.offset
-    )
-    if layout.linear.codes is not None:
-        eta += linear[layout.linear.matrix.shape[1] :][layout.linear.codes]
+    terms = replace(design, groupings=[])
+    variables.name_quantities(scope, terms.quantities, linear[:size], size)
+    variables.name_functions(scope, terms.functions(np.eye(size)), linear[:size])
+    eta = pt.dot(model.inputs.matrix, linear[:size]) + model.inputs.offset
+    eta += variables.group_effects(scope, design, model.inputs, linear)
     eta = scope.named("eta", eta + (link - level) * pt.dot(layout.features, alpha), scope.row)
     if model.covariances is None:
         return Predictor(eta, None)
@@ -103,42 +98,16 @@ def _name_parameters(
     return height
 
 
-def observe(scope: Scope, model: IndexModel, eta: Predictor, scales: list[TensorVariable]) -> None:
+def observe_over_scores(
+    scope: Scope, model: IndexModel, eta: Predictor, scales: list[TensorVariable]
+) -> None:
     """The scores are integrated out, as in `fit`; `scores_z` is their white noise's mean."""
-    pm, pt, response, at = scope.pm, scope.pt, model.response, model.mode.at
     if eta.errors is None:
-        variables.observe(scope, response, eta.mean, scales)
+        observe(scope, model.response, eta.mean, scales, model.mode)
         return
-    sd, y = pt.sqrt(eta.variance), variables.observed_values(response)
-    scales, auxiliary = scales[: model.problem.n_aux], model.prior.auxiliary
-    if response.is_normal:
-        total = eta.variance + scales[0] ** 2
-        variables.observe(scope, response, eta.mean, [pt.sqrt(total)])
-        error = (y - eta.mean) * sd / total
-    else:
-        layout = cast(Interaction, model.problem.likelihood)
-        nodes, log_weights = layout.fixed_quadrature(at.theta, at.rho[: len(auxiliary)], _NODES)
-
-        def terms(
-            y: TensorVariable, mean: TensorVariable, sd: TensorVariable, *scales: TensorVariable
-        ) -> TensorVariable:
-            law, arguments = variables.distribution(
-                scope, response, mean + sd * nodes, list(scales)
-            )
-            return pm.logp(law.dist(**arguments), y) + log_weights
-
-        def draw(
-            mean: Array, sd: Array, *scales: Array, rng: np.random.Generator, size: object
-        ) -> Array:
-            aux = np.array([np.log(value) / scale.power for value, scale in zip(scales, auxiliary)])
-            mu = response.family.mean(rng.normal(mean, sd))
-            return response.family.draw(rng, response.trials, mu, aux)
-
-        pm.CustomDist(
-            scope.observed_name(response.name), eta.mean, sd, *scales,
-            logp=lambda *arguments: pt.logsumexp(terms(*arguments), axis=0), random=draw,
-            dtype=y.dtype.name, observed=y, dims=scope.row, class_name="OverScores",
-        )  # fmt: skip
-        error = (pt.special.softmax(terms(y, eta.mean, sd, *scales), axis=0) * nodes).sum(axis=0)
+    at_mode = cast(Interaction, model.problem.likelihood).eta_variance(model.mode.at.theta)
+    observed = Observed(scope, model.response, model.mode, (eta.variance, at_mode))
+    observed.add(eta.mean, scales)
+    per_unit = observed.mean_error(eta.mean, scales) / observed.sd
     feature = scope.dim("feature", model.features.labels)
-    scope.named("scores_z", eta.errors * (error / sd)[:, None], scope.row, feature)
+    scope.named("scores_z", eta.errors * per_unit[:, None], scope.row, feature)

@@ -1,0 +1,186 @@
+"""A variance that is not constant, and responses that the family cannot produce."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from bayesfd._families.blur import Law
+from bayesfd._methods.checks.linear_fit import LinearFit, spelt
+from bayesfd._posterior import variance
+from bayesfd._results import Finding
+from bayesfd._support.arrays import Array
+from bayesfd._terms.curve_term import CurveTerm
+from bayesfd._terms.dispersion import Dispersion
+from bayesfd._terms.s import ScalarSmooth
+from bayesfd._terms.term import Term
+
+_SD_RATIO = 1.5  # between the noisiest tenth of the rows and the quietest
+# Below both it is a note, and a warning only with predictive intervals. The second is the sd of the
+# log sd if half of the rows are twice as noisy as the rest.
+_INFLATION, _LOG_SD_SPREAD = 1.5, 1 / 3
+_REPLICATES, _ROWS = 60, 1000
+_Z = 4.5  # the statistics' own tails are long, and their sds come from few replicates
+_OWN_LIKELIHOOD = "put predictor() in a PyMC model of your own"
+
+
+def distribution(fit: LinearFit) -> list[Finding]:
+    """An unequal variance makes heavy tails, so it comes first."""
+    response = fit.glm.response
+    if response.levels:
+        return []
+    if not response.is_discrete and (finding := _unequal_variance(fit)):
+        return [finding]
+    # Where each row has an effect of its own, the mode says little of the family.
+    if response.blur is not None or fit.residuals.leverage.mean() > 0.4:
+        return []
+    return _shape(fit)
+
+
+def _formula_text(term: Term) -> str | None:
+    """A term of sigma's formula that follows this one."""
+    if isinstance(term, CurveTerm):
+        derivative = f", derivative={term.preparation.derivative}" * bool(
+            term.preparation.derivative
+        )
+        return f"lf({spelt(term.preparation.variable)}{derivative})"
+    if isinstance(term, ScalarSmooth):
+        return f"s({term.variable})"
+    if hasattr(term, "scores") or hasattr(term, "preparation"):
+        return f"lf({spelt(term.name)})"
+    columns = getattr(getattr(term, "covariates", None), "variables", None)
+    return " + ".join(spelt(v.name) for v in columns) if columns else None
+
+
+def _unequal_variance(fit: LinearFit) -> Finding | None:
+    (covariates, _, plain), *others = fit.terms()
+    candidates: dict[str, Array] = {}
+    for label, column in zip(covariates.coefficient_labels(), plain.T):
+        if label != "Intercept":
+            text = re.sub(r"\[[^]]*\]", "", label)
+            candidates[text] = np.hstack(
+                [candidates.get(text, plain[:, :0]), variance.with_square(column)]
+            )
+    for term, at, columns in others:
+        if not isinstance(term, Dispersion) and (text := _formula_text(term) or ""):
+            effect = variance.with_square(columns @ fit.mode.at.theta[at])
+            candidates[text] = np.hstack([effect, variance.leading_scores(columns, 2)])
+    errors = fit.residuals.standardised
+    # The commonest case, a variance that follows the mean, gets half of the chance.
+    found = [
+        (variance.p_value(errors, c) * 2 * len(candidates), text) for text, c in candidates.items()
+    ]
+    of_mean = variance.with_square(fit.residuals.eta)
+    p_value, text = min([(variance.p_value(errors, of_mean) * 2, ""), *found])
+    if p_value > fit.level:
+        return None
+    variances = variance.fitted_variances(errors, candidates.get(text, of_mean))
+    low, high = np.quantile(variances, [0.05, 0.95])
+    if (ratio := np.sqrt(high / low)) < _SD_RATIO:
+        return None
+    # As in a sandwich: how much larger the variance of each predictor's effect is than it seems.
+    squares = (
+        np.hstack([plain, *(columns @ fit.mode.at.theta[at, None] for _, at, columns in others)])
+        ** 2
+    )
+    inflation = (variances @ squares / (squares.sum(axis=0) + 1e-300)).max(
+        initial=0
+    ) / variances.mean()
+    is_problem = bool(inflation > _INFLATION or np.log(variances).std() / 2 > _LOG_SD_SPREAD)
+    named = [each for p, each in found if p < 0.05] if text else list(candidates)
+    advice = f'pass sigma="{" + ".join(named)}"' if named else "transform the response"
+    advice += " in a model of this response alone" * (fit.responses > 1 and bool(named))
+    if not text and fit.glm.response.is_normal and fit.glm.response.values.min() > 0:
+        advice += ', or try family="gamma"'
+    affected = "Bands and predictive" if is_problem else "Predictive"
+    return Finding(
+        "variance",
+        is_problem,
+        f"The noise in '{fit.name}' is not constant: its sd changes {ratio:.1f}-fold with "
+        f"{text or 'the fitted value'}.",
+        f"{affected} intervals are too narrow where it is large: {advice}.",
+    )
+
+
+def _shape(fit: LinearFit) -> list[Finding]:
+    """The responses beside replicates that are drawn at the mode."""
+    glm, at, response = fit.glm, fit.mode.at, fit.glm.response
+    counted = np.flatnonzero(glm.masked(np.ones(glm.n_rows)))
+    rows = counted[np.lexsort((response.values[counted], fit.residuals.eta[counted].round(8)))]
+    rows = rows[:: -(-len(rows) // _ROWS)]
+    eta, aux = (
+        fit.residuals.eta[rows],
+        glm.row_aux(at.theta, at.rho[: fit.mode.problem.n_aux], rows),
+    )
+    y, n, family = response.values[rows], response.trials[rows], response.family
+    mean = np.tile(family.mean(eta), (_REPLICATES, 1))
+    replicates = family.draw(np.random.default_rng(0), n, mean, aux)
+    if finding := _bound(fit, y, replicates):
+        return [finding]
+    if response.is_discrete:
+        return _zeros(fit, y, replicates)
+    if glm.row_weights is not None:  # which may be precisions, that the replicates lack
+        return []
+    law = Law(family, np.vstack([y, replicates]), n, False)
+    errors = law.gradient(eta, aux)[0] / np.sqrt(law.information(eta, aux))
+    errors[0] /= np.sqrt(1 - fit.residuals.leverage[rows])
+    errors -= errors.mean(axis=1, keepdims=True)
+    sizes, squares = np.abs(errors), (errors**2).mean(axis=1)
+    tails, skew = np.log(squares / sizes.mean(axis=1) ** 2), (errors * sizes).mean(axis=1) / squares
+    if _stands_out(np.abs(skew - skew[1:].mean()), 0.25, skew[1:].std()):
+        is_right = skew[0] > skew[1:].mean()
+        advice = (
+            'try family="gamma"'
+            if is_right and response.is_normal and y.min() > 0
+            else "transform the response"
+        )
+        message = (
+            f"The residuals of '{fit.name}' are skewed to the {'right' if is_right else 'left'}"
+        )
+        advice += ', or use family="student_t" if that is a few outliers' * response.is_normal
+    elif _stands_out(tails - tails[1:].mean(), 0.2, tails[1:].std()):
+        message = f"The residuals of '{fit.name}' have heavy tails"
+        advice = 'look for outliers, or use family="student_t"'
+    else:
+        return []
+    message += f", which the {response.family_name} family cannot produce."
+    return [Finding("tails", True, message, f"Predictive intervals and LOO are off: {advice}.")]
+
+
+def _stands_out(distances: Array, material: float, sd: float) -> bool:
+    return bool(distances[0] > max(material, _Z * sd))
+
+
+def _bound(fit: LinearFit, y: Array, replicates: Array) -> Finding | None:
+    """A pile of rows at an end of the range, which the model would carry on past."""
+    for sign, word in ((1, "ceiling"), (-1, "floor")):
+        end = sign * (sign * y).max()
+        piled, expected = (y == end).sum(), (sign * (replicates - end) > 0).sum(axis=1).mean()
+        beside = np.unique(sign * y, return_counts=True)[1][-3:-1]
+        is_piled = piled > 1.5 * beside.max(initial=0) and piled >= max(5, 0.05 * len(y))
+        if is_piled and expected > max(3, 0.025 * len(y)):
+            return Finding(
+                "bound",
+                True,
+                f"'{fit.name}' has a {word}: {piled / len(y):.0%} of the rows are at {end:g}, and "
+                f"the model puts {expected / len(y):.0%} beyond it.",
+                "Effects are biased towards zero. For a score out of n, write y | trials(n) with "
+                f'family="binomial"; for a limit of detection, {_OWN_LIKELIHOOD} with pm.Censored.',
+            )
+    return None
+
+
+def _zeros(fit: LinearFit, y: Array, replicates: Array) -> list[Finding]:
+    seen, expected = (y == 0).mean(), (replicates == 0).mean(axis=1)
+    if seen - expected.mean() < max(0.05, 3.5 * expected.std()):
+        return []
+    advice = (
+        'Try family="negative_binomial"; if they remain,'
+        if fit.glm.response.family_name == "poisson"
+        else "For a zero-inflated likelihood,"
+    )
+    message = (
+        f"{seen:.0%} of '{fit.name}' are zeros, where the model expects {expected.mean():.0%}."
+    )
+    return [Finding("zeros", True, message, f"{advice} {_OWN_LIKELIHOOD}.")]

@@ -1,0 +1,39 @@
+"""A single index, or shared components, that predict clearly worse than the free model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayesfd._inference.laplace import Mode
+from bayesfd._methods.checks.linear_fit import LinearFit
+from bayesfd._results import Finding
+
+_GAIN, _GAIN_PER_ROW, _Z = 5.0, 0.02, 2.5
+
+
+def restriction(mode: Mode, free: list[LinearFit]) -> list[Finding]:
+    """The free model's leave-one-out log score, against the restricted one's less its freedom."""
+    etas = np.reshape(mode.problem.likelihood.linear_predictor(mode.at.theta), (-1, len(free)))  # type: ignore[arg-type]
+    gains = []
+    for fit, eta in zip(free, etas.T):
+        glm, at = fit.glm, fit.mode.at
+        aux = glm.row_aux(at.theta, at.rho[: fit.mode.problem.n_aux])
+        with np.errstate(all="ignore"):
+            gain = glm.law.kernel(fit.residuals.held_out_eta, aux) - glm.law.kernel(eta, aux)
+        gains.append(glm.masked(np.nan_to_num(gain)))
+    by_row = np.sum(gains, axis=0)
+    gain, error = by_row.sum() + mode.freedom.sum(), by_row.std() * np.sqrt(len(by_row))
+    if gain < max(_GAIN, _GAIN_PER_ROW * len(by_row), _Z * error):
+        return []
+    if len(free) == 1:
+        message = "One index and one direction predict worse than a free interaction"
+        advice = "Fit the index variables one at a time, and compare them by LOO."
+    else:
+        worst = free[int(np.argmax(np.sum(gains, axis=1)))].name
+        message = "Shared components predict worse than weights of each response's own"
+        advice = f"Fit '{worst}' in a model of its own."
+    return [
+        Finding(
+            "restriction", True, f"{message}, by {gain:.0f} ± {error:.0f} in log score.", advice
+        )
+    ]

@@ -1,0 +1,97 @@
+"""A response as an observed PyMC variable."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayesfd._families.response import Response
+from bayesfd._inference.laplace import Mode
+from bayesfd._pymc.scope import Scope
+from bayesfd._support.arrays import Array
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+_NODES = 15
+
+
+def observe(
+    scope: Scope, response: Response, eta: TensorVariable, scales: list[TensorVariable], mode: Mode
+) -> TensorVariable:
+    return Observed(scope, response, mode).add(eta, scales)
+
+
+class Observed:
+    """PyMC's own distribution, unless the rows have weights or eta has an error to integrate.
+
+    `error` is a variance of eta beyond the response's own blur, and its value at the mode.
+    """
+
+    def __init__(
+        self, scope: Scope, response: Response, mode: Mode, error: tuple[Any, Any] = (None, None)
+    ) -> None:
+        self.scope, self.response = scope, response
+        self.y = response.values.astype(np.int64) if response.is_discrete else response.values
+        blur = response.blur if response.flattening is None else None
+        variance, at_mode = (
+            part if blur is None else blur + (0 if part is None else part) for part in error
+        )
+        self.is_sharp = variance is None
+        self.sd = scope.pt.as_tensor(0.0) if self.is_sharp else scope.pt.sqrt(variance)
+        if not self.is_sharp and not response.is_normal:
+            # Nodes that suit the mode serve for all thetas nearby.
+            likelihood: Any = mode.problem.likelihood
+            aux = likelihood.row_aux(mode.at.theta, mode.at.rho[: mode.problem.n_aux])
+            law = (response if blur is None else replace(response, blur=None)).law()
+            eta = likelihood.linear_predictor(mode.at.theta)
+            self._nodes, self._log_weights = law.quadrature(eta, at_mode + 1e-300, aux, _NODES)
+
+    def _law(self, eta: Any, sd: Any, scales: Any) -> tuple[Any, dict[str, Any]]:
+        family, pt = self.response.family, self.scope.pt
+        if not self.is_sharp and self.response.is_normal:
+            scales = [pt.sqrt(scales[0] ** 2 + sd**2)]
+        elif not self.is_sharp:
+            eta = eta + sd * self._nodes
+        flattening = self.response.flattening
+        mean = family.link.symbolic(pt, eta if flattening is None else eta * flattening)
+        name, arguments = family.pymc(self.response.trials, mean, list(scales))
+        return getattr(self.scope.pm, name), arguments
+
+    def _terms(self, y: Any, eta: Any, sd: Any, *scales: Any) -> TensorVariable:
+        law, arguments = self._law(eta, sd, scales)
+        return self.scope.pm.logp(law.dist(**arguments), y)
+
+    def add(self, eta: TensorVariable, scales: list[TensorVariable]) -> TensorVariable:
+        scope, response = self.scope, self.response
+        name, is_closed = scope.observed_name(response.name), self.is_sharp or response.is_normal
+        if is_closed and response.weights is None:
+            law, arguments = self._law(eta, self.sd, scales)
+            return law(name, **arguments, observed=self.y, dims=scope.row)
+        powers = [scale.power for scale in response.family.scales(response.values)]
+
+        def logp(*arguments: TensorVariable) -> TensorVariable:
+            terms = self._terms(*arguments)
+            value = terms if is_closed else scope.pt.logsumexp(terms + self._log_weights, axis=0)
+            return value if response.weights is None else value * response.weights
+
+        def draw(
+            mean: Array, sd: Array, *scales: Array, rng: np.random.Generator, size: object
+        ) -> Array:
+            aux: Any = [np.log(value) / power for value, power in zip(scales, powers)]
+            mu = response.family.mean(rng.normal(mean, sd))
+            return response.family.draw(rng, response.trials, mu, aux)
+
+        return scope.pm.CustomDist(
+            name, eta, self.sd, *scales, logp=logp, random=draw, dtype=self.y.dtype.name,
+            observed=self.y, dims=scope.row, class_name="Weighted" if is_closed else "OverScores",
+        )  # fmt: skip
+
+    def mean_error(self, eta: TensorVariable, scales: list[TensorVariable]) -> TensorVariable:
+        """Of each row's eta, in its sds, given the response."""
+        if self.response.is_normal:
+            return (self.y - eta) * self.sd / (self.sd**2 + scales[0] ** 2)
+        terms = self._terms(self.y, eta, self.sd, *scales) + self._log_weights
+        return (self.scope.pt.special.softmax(terms, axis=0) * self._nodes).sum(axis=0)

@@ -1,0 +1,74 @@
+"""The contract of a term whose many coefficients each touch a few rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bayesfd._data.table import Table
+from bayesfd._priors.gaussian import GaussianPrior, PriorContext
+from bayesfd._results import Quantity
+from bayesfd._support.arrays import Array
+
+# From a scale's name to its values.
+Scales = Callable[[str], Any]
+
+
+@dataclass(frozen=True)
+class GroupColumns:
+    """The training rows' entries, (rows, entries) each, and the pairs that the prior links."""
+
+    size: int
+    columns: Array
+    values: Array
+    linked: Array = field(default_factory=lambda: np.zeros((2, 0), int))
+
+    def dense(self) -> Array:
+        matrix = np.zeros((len(self.columns), self.size))
+        np.put_along_axis(matrix, self.columns, self.values, axis=1)
+        return matrix
+
+
+class GroupTerm:
+    """It reads rows as a code for each and, if it needs more, a row of numbers for each."""
+
+    name: str
+
+    @property
+    def size(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether each row has one coefficient, and the coefficients are independent."""
+        return False
+
+    def read(self, table: Table) -> tuple[Array, Array | None]:
+        raise NotImplementedError
+
+    def columns(self, codes: Array, numbers: Array | None) -> GroupColumns:
+        raise NotImplementedError
+
+    def prior(self, context: PriorContext) -> GaussianPrior:
+        raise NotImplementedError
+
+    def effects(self, codes: Array, numbers: Array | None, theta: Array, scales: Scales) -> Array:
+        """(draws, rows). What the data have not seen comes from the prior, and is 0 at the mode."""
+        raise NotImplementedError
+
+    def quantities(self, theta: Any) -> list[Quantity]:
+        """`theta` may be symbolic."""
+        raise NotImplementedError
+
+    def derived_scales(self, scales: Scales) -> dict[str, Any]:
+        """What is reported of its scales, beside them or under the name of one."""
+        return {}
+
+    def coefficient_labels(self) -> list[str]:
+        raise NotImplementedError
+
+    def describe(self) -> tuple[str, str]:
+        raise NotImplementedError
