@@ -18,6 +18,7 @@ from bayesfd._families.blur import BlurredLaw, FlattenedLaw, Law
 from bayesfd._families.family import FAMILIES, Family, resolve_family
 from bayesfd._priors.distributions import PriorChoices
 from bayesfd._priors.gaussian import PriorContext, Scale
+from bayesfd._splines.quadrature import normal_rule
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, FormulaError, listed, whole_number
 from bayesfd._support.storage import stored
@@ -123,6 +124,12 @@ class Response:
             return FlattenedLaw(sharp, self.flattening[rows])
         is_wide = self.family_name == "student_t" or self.blur.max() > 1
         return BlurredLaw(sharp, self.blur[rows], 21 if is_wide else 9)
+
+    def blurred_mean(self, eta: Array, sd: Array) -> Array:
+        """Over a normal error in eta."""
+        nodes, weights = normal_rule(1 if self.link_name == "identity" else 31)
+        with np.errstate(all="ignore"):
+            return np.sum([w * self.family.mean(eta + sd * x) for x, w in zip(nodes, weights)], 0)
 
     def log_density(self, eta: Array, aux: Any, rows: Any) -> Array:
         """Log densities; the rows are along eta's last axis, and `aux` broadcasts against it."""

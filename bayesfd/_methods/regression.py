@@ -21,7 +21,7 @@ from bayesfd._inference.laplace import Mode
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._posterior.abilities import Grouped, Growing, HasPredictor, NullModel, Testable
 from bayesfd._posterior.description import Description, Forecast
-from bayesfd._posterior.predict import respond
+from bayesfd._posterior.predict import FITTED, respond
 from bayesfd._preparation.filler import CurveSummary
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext
 from bayesfd._pymc import variables
@@ -167,7 +167,9 @@ class Regression(Description, Testable, Grouped, Growing, HasPredictor):
     def with_blur(self, table: Table) -> Regression:
         """The model in which each row's uncertain curves add their variance, as at the mode."""
         model = self
-        for _ in range(2):  # the first mode takes the curves as known
+        # The first mode takes the curves as known. For a binary response, a second round would
+        # feed on itself: more blur asks for larger coefficients, which give more blur.
+        for _ in range(1 if self.response.is_discrete else 2):
             at, likelihood = model.mode.at, cast(Glm, model.problem.likelihood)
             blur = self.design.blur(table, self.design_part(at.theta))
             if blur is None:
@@ -179,6 +181,7 @@ class Regression(Description, Testable, Grouped, Growing, HasPredictor):
             if model is self and (weights * blur).max() < _SLIGHT_BLUR:
                 break
             model = copy.copy(self)
+            model.design = replace(self.design, pilot=self.design_part(at.theta))
             model.response = replace(self.response, blur=blur)
             model.prior = replace(self.prior, has_dispersion=False)
         return model
@@ -253,11 +256,18 @@ class Regression(Description, Testable, Grouped, Growing, HasPredictor):
 
         def block(rows: slice, kind: str, rng: np.random.Generator) -> Array:
             eta, trials = predictor(rows, kind, rng), trials_for(self.response, table, kind)[rows]
-            if blur is not None:
-                noise = rng.standard_normal(eta.shape) * (shared_noise != 0)
-                eta += np.sqrt(blur[rows]) * (noise if kind == "response" else shared_noise)
             aux = aux_at(rows) if kind == "response" else None
-            return respond(self.response, eta, trials, aux, kind, rng)[:, :, None]
+            if blur is None:
+                return respond(self.response, eta, trials, aux, kind, rng)[:, :, None]
+            sd = np.sqrt(blur[rows])
+            if kind == FITTED:
+                return self.response.blurred_mean(eta, sd)[:, :, None]
+            noise = rng.standard_normal(eta.shape) * (shared_noise != 0)
+            blurred = eta + sd * (noise if kind == "response" else shared_noise)
+            values = respond(self.response, blurred, trials, aux, kind, rng)
+            if kind != "link":
+                values[0] = self.response.blurred_mean(eta[0], sd) * (1 if aux is None else trials)
+            return values[:, :, None]
 
         return Forecast(
             self.rows.index if table is None else table.index, pd.Index([self.response.name]), block

@@ -15,6 +15,7 @@ from bayesfd._inference.run import infer
 from bayesfd._inference.search import find_mode
 from bayesfd._posterior.importance import Weighted, corrected
 from bayesfd._posterior.posterior import Posterior
+from bayesfd._posterior.predict import FITTED
 from bayesfd._posterior.scores import Residuals
 from bayesfd._support import compat
 from bayesfd._support.arrays import Array, blocks
@@ -232,7 +233,7 @@ def held_out_checks(posterior: Posterior, output: int) -> tuple[Array, Array]:
         log_ratios = sample.log_weights[:, None] - densities
         log_weights, k[at] = compat.smooth_weights(log_ratios, _efficiency(posterior))
         weights = np.exp(log_weights)
-        mean[at] = (weights * forecast.block(at, "mean", rng)[1:, :, output]).sum(axis=0)
+        mean[at] = (weights * forecast.block(at, FITTED, rng)[1:, :, output]).sum(axis=0)
         replicates = forecast.block(at, "response", rng)[1:, :, output]
         below = (replicates < y[at]) + rng.uniform(size=len(y[at])) * (replicates == y[at])
         pit[at] = (weights * below).sum(axis=0)

@@ -20,6 +20,7 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
     "preparation": {"bounds": None, "filler": None, "noise": False},
     "curve_scores": {"filler": None},
     "gaussian_prior": {"couplings": [], "coupling_scales": []},
+    "design": {"pilot": None},
     "grouping": {"cells": None, "slopes": None, "correlated": False},
     "inputs": {"numbers": None, "dispersion": None},
     "response": {"weights": None, "blur": None},

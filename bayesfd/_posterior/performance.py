@@ -11,6 +11,7 @@ from bayesfd._families.response import Response
 from bayesfd._posterior.bands import interval
 from bayesfd._posterior.loo import held_out_checks
 from bayesfd._posterior.posterior import Posterior
+from bayesfd._posterior.predict import FITTED
 from bayesfd._support.arrays import Array, blocks
 from bayesfd._support.errors import FormulaError
 
@@ -33,7 +34,7 @@ def r_squared(posterior: Posterior) -> dict[str, Array]:
     )
     weights, sums = _weights(responses[0]), np.zeros((2, 2, len(some), len(responses)))
     for rows in blocks(len(y), 4 * len(some) * len(responses)):
-        fitted = forecast.block(rows, "mean", np.random.default_rng(0)) * trials[rows]
+        fitted = forecast.block(rows, FITTED, np.random.default_rng(0)) * trials[rows]
         parts = np.array([fitted - weights @ y, y[rows] - fitted])
         sums += [weights[rows] @ parts, weights[rows] @ parts**2]
     explained, left = (sums[1] - sums[0] ** 2)[:, 1:]

@@ -14,6 +14,9 @@ from bayesfd._posterior.posterior import Posterior
 from bayesfd._support.arrays import Array, blocks
 from bayesfd._support.errors import FitWarning, one_of, warn
 
+# A kind for our own use: the mean given what was observed, where "mean" is given the true curves.
+FITTED = "fitted"
+
 
 def respond(
     response: Response, eta: Array, trials: Array, aux: Any, kind: str, rng: np.random.Generator
@@ -23,7 +26,7 @@ def respond(
         return eta
     with np.errstate(all="ignore"):
         mean = response.family.mean(eta)
-    if kind == "mean":
+    if kind in ("mean", FITTED):
         return mean
     valid = np.isfinite(mean)
     values = response.family.draw(rng, trials, np.where(valid, mean, 0.5), aux)

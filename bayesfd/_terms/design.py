@@ -52,6 +52,7 @@ class Design:
     terms: list[Term]
     groupings: list[GroupTerm]
     offsets: list[Variable]
+    pilot: Array | None = None  # the coefficients that the training rows' blur was taken at
 
     @classmethod
     def learn(cls, formula: Formula, table: Table, sizes: Sizes) -> tuple[Design, Inputs]:
@@ -87,10 +88,11 @@ class Design:
         return np.hstack(parts) if parts else None
 
     def blur(self, table: Table, theta: Array) -> Array | None:
-        """The variance that the rows' uncertain curves give the predictor, at one theta.
+        """The variance that the rows' uncertain curves give the predictor, at the pilot or theta.
 
         Terms of one variable share its error, so their sds add.
         """
+        theta = theta if self.pilot is None else self.pilot
         sds: dict[str, Array] = {}
         for term, at in zip(self.terms, self.slices()):
             if (variance := term.blur(table, theta[at])) is not None:

@@ -9,6 +9,7 @@ from bayesfd._inference.laplace import Mode
 from bayesfd._methods.checks.curve_noise import curve_noise
 from bayesfd._methods.checks.dependence import dependence
 from bayesfd._methods.checks.distribution import distribution
+from bayesfd._methods.checks.filling import informative_gaps, unweighted_filling
 from bayesfd._methods.checks.linear_fit import LinearFit
 from bayesfd._methods.checks.restriction import restriction
 from bayesfd._posterior.abilities import Growing
@@ -24,21 +25,11 @@ def assumption_findings(model: Description, modes: list[Mode], table: Table) -> 
     if parts is None or len(table) < _FEWEST_ROWS:
         return []
     fits = [LinearFit(mode, *parts, table, len(modes)) for mode in modes]
-    checks = [dependence, distribution, curve_noise]
+    checks = [dependence, distribution, curve_noise, informative_gaps]
     found = [finding for fit in fits for check in checks for finding in check(fit)]
     if len(fits) > 1:
-        found += [finding for fit in fits for finding in _unweighted_filling(fit)][:1]
+        found += [finding for fit in fits for finding in unweighted_filling(fit)][:1]
     if not model.problem.likelihood.is_linear:
         found += restriction(model.mode, fits)
     message = "The residuals show no dependence between rows, and none of a wrong family."
     return found or [Finding("assumptions", False, message)]
-
-
-def _unweighted_filling(fit: LinearFit) -> list[Finding]:
-    """With several responses, every row has the same variance, however much of it was filled in."""
-    blur = fit.design.blur(fit.table, fit.mode.at.theta)
-    shares = None if blur is None else blur * fit.residuals.weights
-    if shares is None or np.ptp(np.quantile(shares, [0.1, 0.9])) < 0.5:
-        return []
-    message = f"Some rows' curves say far less of '{fit.name}' than others', but all count alike."
-    return [Finding("filling", True, message, "Fit the responses one at a time.")]

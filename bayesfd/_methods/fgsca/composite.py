@@ -277,21 +277,29 @@ class Composite(PathDescription, CrossValidated):
         ]
         parts = [solve(1, None), *run_all(jobs, settings.executor)]
         theta, converged, optimism = (np.concatenate(part) for part in zip(*parts))
-        # Weights are chosen to make the paths large. The estimate has that optimism once, and a
-        # replicate has it again.
-        flips = np.column_stack(
-            [
-                signs((theta[:, 2 * width :][:, at] * theta[0, 3 * width :][at]).sum(axis=1))
-                for at in self.criterion.where
-            ]
-        )
-        for column, (i, j) in enumerate(self.model.edges):
-            theta[1:, 4 * width + column] -= (
-                2 * optimism[1:, column].mean() * (flips[:, i] * flips[:, j])[1:]
-            )
+        self._correct_paths(theta, optimism, settings.seed)
         info = {"converged": float(converged.mean() * converged[0])}
         kind = "map" if settings.method == "map" else "bootstrap"
         return Draws(theta, np.zeros((len(theta), 0)), settings.chains, kind, {}, info, np.zeros(0))
+
+    def _correct_paths(self, theta: Array, optimism: Array, seed: int) -> None:
+        """Two things make the bootstrap too sure of a path in a small sample.
+
+        Weights are chosen to make paths large: the estimate has that optimism once, and a replicate
+        has it again. And its spread is estimated from products of scores, whose kurtosis of 9
+        leaves a quarter of the rows as degrees of freedom.
+        """
+        width, rows, where = self.values.shape[1], len(self.values), self.criterion.where
+        agreement = theta[1:, 2 * width : 3 * width] * theta[0, 3 * width : 4 * width]
+        flips = [signs(agreement[:, at].sum(axis=1)) for at in where]
+        freedom = max(rows / 4, 4)
+        widening = freedom / np.random.default_rng(seed).chisquare(freedom, len(theta) - 1)
+        for column, (i, j) in enumerate(self.model.edges):
+            side, used = flips[i] * flips[j], 1 + len(self.model.causes(j))
+            paths = theta[1:, 4 * width + column] * side
+            spread = np.sqrt(widening * (rows + 1) / max(rows - used, 1)) * (paths - paths.mean())
+            centre = paths.mean() - 2 * optimism[1:, column].mean()
+            theta[1:, 4 * width + column] = (centre + spread) * side
 
     def _oriented(self, draws: Draws) -> list[Array]:
         """The parts of the draws, with each component on the side of the mode's."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -174,6 +175,7 @@ class SingleIndex(Model):
                 model = describe(n_components, False, sizes)
                 model.omissions = settled.omissions
                 model.response, model.prior = settled.response, settled.prior
+                model.design = replace(model.design, pilot=settled.design.pilot)
         model.loo_by_components = scored
         super().__init__(model, table)
 

@@ -1,0 +1,51 @@
+"""Where filling in the curves cannot be trusted."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from bayesfd._data.curves import survey
+from bayesfd._methods.checks.linear_fit import LinearFit
+from bayesfd._results import Finding
+
+_SHARE = 0.02  # of the residual variance
+
+
+def informative_gaps(fit: LinearFit) -> list[Finding]:
+    """Filling assumes that how much of a curve was seen says nothing more of the response."""
+    found = []
+    for term, _, _ in fit.terms():
+        source = getattr(term, "preparation", None) or getattr(term, "scores", None)
+        if source is None or source.filler is None:
+            continue
+        counts = np.log(
+            survey(fit.table.curves(source.variable), source.variable)["count"].to_numpy()
+        )
+        if not np.ptp(counts):
+            continue
+        counts = (counts - counts.mean()) / counts.std()
+        frame = np.linalg.svd(np.vander(counts, 3), full_matrices=False)[0][
+            :, : len(np.unique(counts))
+        ]
+        errors, width = fit.errors - fit.errors.mean(), frame.shape[1] - 1
+        share = ((errors @ frame) ** 2).sum() / (errors @ errors)
+        p_value = special.betainc((len(errors) - 1 - width) / 2, width / 2, 1 - share)
+        if p_value < fit.level and share > _SHARE:
+            message = (
+                f"How much of '{source.variable}' was observed predicts '{fit.name}', beyond what "
+                "was filled in."
+            )
+            advice = "Add each curve's length as s(length), or cut the curves to a common domain."
+            found.append(Finding("filling", True, message, advice))
+    return found[:1]
+
+
+def unweighted_filling(fit: LinearFit) -> list[Finding]:
+    """With several responses, every row has the same variance, however much of it was filled in."""
+    blur = fit.design.blur(fit.table, fit.mode.at.theta)
+    shares = None if blur is None else blur * fit.residuals.weights
+    if shares is None or np.ptp(np.quantile(shares, [0.1, 0.9])) < 0.5:
+        return []
+    message = f"Some rows' curves say far less of '{fit.name}' than others', but all count alike."
+    return [Finding("filling", True, message, "Fit the responses one at a time.")]
