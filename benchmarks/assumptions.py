@@ -142,9 +142,9 @@ FAMILIES = (
     "gaussian student_t bernoulli binomial poisson negative_binomial gamma inverse_gaussian".split()
 )
 VIOLATIONS = (
-    "repeat visits, shared curves, random slopes, serial rows, variance follows z, variance follows "
-    "the mean, overdispersion 1.35, overdispersion 2, heavy tails, skew, ceiling, noisy curves, "
-    "early ends"
+    "repeat visits, shared curves, random slopes, serial rows, variance follows z, "
+    "variance follows the mean, overdispersion 1.35, overdispersion 2, heavy tails, skew, ceiling, "
+    "noisy curves, early ends"
 ).split(", ")
 
 if __name__ == "__main__":

@@ -22,6 +22,11 @@ KEPT, THIN = 99, 2
 PRIORS = {"tau": "HalfNormal(1)", "linear": "Normal(0, 0.7)", "Intercept": "Normal(0, 1)"}
 NOISE = {"sigma": "LogNormal(0, 0.3)"}
 PLANTED = "dropped Jacobian"
+GROUPED = {
+    "slopes, crossed groups": ("z + (z | g) + (1 | h)", "bernoulli", None),
+    "autocorrelation": ("z + ar(day, g)", "gaussian", None),
+    "dispersion": ("z + (1 | g)", "gaussian", "z + s(day, k=5)"),
+}
 MODELS = (
     "FGAM gaussian",
     "FGAM bernoulli",
@@ -30,11 +35,21 @@ MODELS = (
     "SingleIndex",
     "latent FGSCA",
     PLANTED,
+    *GROUPED,
 )
 
 
 @cache
 def pilot(name):
+    if name in GROUPED:
+        (terms, family, sigma), rng = GROUPED[name], np.random.default_rng(0)
+        data = bfd.simulate.fgam(80, points=30, family=family, random_seed=0)[0]
+        data |= {"g": np.arange(80) % 8, "h": rng.integers(0, 10, 80)}
+        data |= {"z": rng.normal(size=80), "day": rng.uniform(0, 9, 80)}
+        priors = PRIORS | {"sd": "HalfNormal(1)", "z": "Normal(0, 1)"}
+        priors |= NOISE if family == "gaussian" else {}
+        priors |= {"sigma_beta": "Normal(0, 0.3)", "sigma_day": "HalfNormal(0.3)"} if sigma else {}
+        return bfd.FGAM(f"y ~ lf(x, k=6) + {terms}", data, family, sigma=sigma, priors=priors)
     if name.startswith("FGAM") or name == PLANTED:
         family = "gaussian" if name.endswith("gaussian") else "bernoulli"
         data = bfd.simulate.fgam(50, points=30, family=family, random_seed=0)[0] | {
@@ -67,8 +82,11 @@ def from_prior(prior, rng):
             else rng.normal(law.parameters["mu"], sd)
         )
 
-    rho = np.array([one(scale.prior) for scale in prior.scales])
-    return prior.mean + rng.normal(size=prior.size) / np.sqrt(prior.precision(rho)), rho
+    rho = np.array([one(scale.prior) / scale.power for scale in prior.scales])
+    links, precision = prior.links(rho), np.diag(prior.precision(rho))
+    np.add.at(precision, (links.rows, links.columns), links.values)
+    root = np.linalg.cholesky(precision).T
+    return prior.mean + np.linalg.solve(root, rng.normal(size=prior.size)), rho
 
 
 def respond(response, eta, log_sigma, rng):
@@ -107,7 +125,10 @@ def simulated(name, theta, rho, rng):
         new.response = respond(old.response, theta[9] + (effect * scores).sum(axis=1), rho[0], rng)
     else:
         eta = old.design.columns(old.inputs, len(old.design.groupings)) @ theta
-        new.response = respond(old.response, eta, rho[0], rng)
+        log_sigma = rho[0]
+        if old.inputs.dispersion is not None:
+            log_sigma += old.inputs.dispersion @ theta[old.design.dispersion_at]
+        new.response = respond(old.response, eta, log_sigma, rng)
     return new
 
 
@@ -134,7 +155,8 @@ def statistics(name, description, theta, rho):
         }
     return values | {
         "Intercept": theta[:, 0],
-        "smooth coefficient": theta[:, 1],
+        "second coefficient": theta[:, 1],
+        "last coefficient": theta[:, -1],
         "rough coefficient": theta[:, 5],
     }
 
@@ -190,7 +212,7 @@ def extremity(counts):
 def report(table):
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(2, 4, figsize=(14, 6.4), layout="constrained")
+    figure, axes = plt.subplots(2, 5, figsize=(17, 6.4), layout="constrained")
     share, rows = np.arange(1, KEPT + 1) / (KEPT + 1), []
     for ax, (name, part) in zip(axes.flat, table.groupby("name", sort=False)):
         n, count = part["replicate"].nunique(), part["statistic"].nunique()

@@ -73,3 +73,20 @@ def pymc_density(model):
         return value, slope / np.sqrt(prior.precision(rho))
 
     return density
+
+
+def visits(n=360, seed=0):
+    """`wide`, with an intercept and a slope on z for each of 30 people, and 60 crossed raters."""
+    rng, frame = np.random.default_rng(seed + 1), wide(n, seed)
+    person, rater, z = np.arange(n) % 30, rng.integers(0, 60, n), rng.normal(3, 1, n)
+    level, slope = rng.normal(size=(2, 30))
+    effects = level[person] + (0.2 * level + 0.4 * slope)[person] * (z - 3)
+    y = frame["y"] + 0.5 * z + effects + 0.4 * rng.normal(size=60)[rater]
+    counts, day = rng.poisson(np.exp(y / 2)), np.arange(n) // 30 + rng.uniform(0, 0.5, n)
+    return frame.assign(person=person, rater=rater, z=z, y=y, counts=counts, day=day).copy()
+
+
+def rich_curves(rng, n, grid):
+    j = np.arange(25)
+    waves = np.where(j[:, None], np.sqrt(2) * np.cos(np.pi * j[:, None] * grid), 1)
+    return rng.standard_normal((n, 25)) / (j + 1) @ waves

@@ -19,6 +19,10 @@ INDEX = bfd.simulate.single_index(120, "gaussian", points=10, random_seed=0)[0]
 PATHS = bfd.simulate.fgsca(60, 10, 0.3, random_seed=0)[0]
 MODELS = {
     "fgam": lambda: bfd.FGAM("y ~ sex + age + lf(x, k=6) + (1 | site)", FRAME),
+    "slopes": lambda: bfd.FGAM(
+        "y | weights(u) ~ age + (age | site)", FRAME.assign(u=FRAME["age"] / 45), sigma="sex"
+    ),
+    "series": lambda: bfd.FGAM("ill ~ ar(age)", FRAME, "bernoulli"),
     "surface": lambda: bfd.FGAM("ill ~ af(x, k=4) + s(age, k=5)", FRAME, "bernoulli"),
     "gfera": lambda: bfd.GFERA("y ~ x + body", FRAME, blocks={"body": ["age", "w"]}, k=6),
     "several": lambda: bfd.GFERA("y + w + ill ~ x + age", FRAME, {"ill": "bernoulli"}, k=5),

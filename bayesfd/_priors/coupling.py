@@ -77,7 +77,7 @@ class CorrelatedEffects(Coupling):
             below = [-sum(row[k] * inverse[k][j] for k in range(j, i)) for j in range(i)]
             inverse.append([entry / row[i] for entry in (*below, 1.0)])
         cells = [
-            (sum(row[a] * row[b] for row in inverse[max(a, b) :]) - (a == b)) / (sds[a] * sds[b])
+            (sum(row[a] * row[b] for row in inverse[max(a, b) :]) - int(a == b)) / (sds[a] * sds[b])
             for a in range(self.width)
             for b in range(self.width)
         ]

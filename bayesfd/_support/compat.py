@@ -25,7 +25,10 @@ def arviz() -> Any:
                 del sys.modules[name]
             from unittest.mock import patch
 
-            with TemporaryDirectory() as folder, patch.dict(os.environ, XDG_CACHE_HOME=folder):
+            with (
+                TemporaryDirectory() as folder,
+                patch.dict(os.environ, HOME=folder, XDG_CACHE_HOME=folder),
+            ):
                 return importlib.import_module("arviz")
 
 

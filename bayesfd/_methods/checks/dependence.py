@@ -166,7 +166,11 @@ def _left_out_slope(fit: LinearFit) -> Finding | None:
             if groups + 1 < _FEWEST_GROUPS or rest < 10:
                 continue
             explained = (np.bincount(codes, within * fit.errors)[varies] ** 2 / sizes[varies]).sum()
-            left = max((fit.errors**2).mean() * (rest + groups) - explained, 1e-9) / rest
+            sums = np.bincount(codes, np.sqrt(weights) * fit.errors)
+            total = (
+                fit.errors @ fit.errors - (sums**2 / (np.bincount(codes, weights) + 1e-300)).sum()
+            )
+            left = max(total - explained, 1e-9) / (len(z) - len(sizes) - groups)
             # Rows of large variance at extreme z would pass for slopes.
             left *= max(1.0, noise.sum() / sizes.sum() / (fit.errors**2).mean() / 1.5)
             ratio = explained / groups / left

@@ -21,21 +21,22 @@ _SD_RATIO = 1.5  # between the noisiest tenth of the rows and the quietest
 # log sd if half of the rows are twice as noisy as the rest.
 _INFLATION, _LOG_SD_SPREAD = 1.5, 1 / 3
 _REPLICATES, _ROWS = 60, 1000
-_Z = 4.5  # the statistics' own tails are long, and their sds come from few replicates
+_Z_SKEW, _Z_TAILS = 3.5, 4.5  # the second statistic is itself skewed
 _OWN_LIKELIHOOD = "put predictor() in a PyMC model of your own"
 
 
 def distribution(fit: LinearFit) -> list[Finding]:
-    """An unequal variance makes heavy tails, so it comes first."""
+    """A bound makes an unequal variance, and that makes heavy tails: the cause is reported."""
     response = fit.glm.response
     if response.levels:
         return []
-    if not response.is_discrete and (finding := _unequal_variance(fit)):
-        return [finding]
+    unequal = None if response.is_discrete else _unequal_variance(fit)
     # Where each row has an effect of its own, the mode says little of the family.
-    if response.blur is not None or fit.residuals.leverage.mean() > 0.4:
-        return []
-    return _shape(fit)
+    is_telling = response.blur is None and fit.residuals.leverage.mean() < 0.4
+    shape = _shape(fit) if is_telling else []
+    if unequal is None or (shape and shape[0].check == "bound"):
+        return shape
+    return [unequal]
 
 
 def _formula_text(term: Term) -> str | None:
@@ -128,7 +129,7 @@ def _shape(fit: LinearFit) -> list[Finding]:
     errors -= errors.mean(axis=1, keepdims=True)
     sizes, squares = np.abs(errors), (errors**2).mean(axis=1)
     tails, skew = np.log(squares / sizes.mean(axis=1) ** 2), (errors * sizes).mean(axis=1) / squares
-    if _stands_out(np.abs(skew - skew[1:].mean()), 0.25, skew[1:].std()):
+    if abs(skew[0] - skew[1:].mean()) > max(0.2, _Z_SKEW * skew[1:].std()):
         is_right = skew[0] > skew[1:].mean()
         advice = (
             'try family="gamma"'
@@ -139,7 +140,7 @@ def _shape(fit: LinearFit) -> list[Finding]:
             f"The residuals of '{fit.name}' are skewed to the {'right' if is_right else 'left'}"
         )
         advice += ', or use family="student_t" if that is a few outliers' * response.is_normal
-    elif _stands_out(tails - tails[1:].mean(), 0.2, tails[1:].std()):
+    elif tails[0] - tails[1:].mean() > max(0.2, _Z_TAILS * tails[1:].std()):
         message = f"The residuals of '{fit.name}' have heavy tails"
         advice = 'look for outliers, or use family="student_t"'
     else:
@@ -148,18 +149,14 @@ def _shape(fit: LinearFit) -> list[Finding]:
     return [Finding("tails", True, message, f"Predictive intervals and LOO are off: {advice}.")]
 
 
-def _stands_out(distances: Array, material: float, sd: float) -> bool:
-    return bool(distances[0] > max(material, _Z * sd))
-
-
 def _bound(fit: LinearFit, y: Array, replicates: Array) -> Finding | None:
     """A pile of rows at an end of the range, which the model would carry on past."""
     for sign, word in ((1, "ceiling"), (-1, "floor")):
         end = sign * (sign * y).max()
-        piled, expected = (y == end).sum(), (sign * (replicates - end) > 0).sum(axis=1).mean()
-        beside = np.unique(sign * y, return_counts=True)[1][-3:-1]
-        is_piled = piled > 1.5 * beside.max(initial=0) and piled >= max(5, 0.05 * len(y))
-        if is_piled and expected > max(3, 0.025 * len(y)):
+        # What would be rounded to the end is not beyond it.
+        edge = sign * end + np.diff(np.unique(sign * y)[-2:]).sum() / 2
+        piled, expected = (y == end).sum(), (sign * replicates > edge).sum(axis=1).mean()
+        if piled >= max(5, 0.05 * len(y)) and expected > max(5, 0.025 * len(y)):
             return Finding(
                 "bound",
                 True,
