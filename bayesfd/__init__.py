@@ -15,6 +15,7 @@ if _typing.TYPE_CHECKING:
     from bayesfd._data.curves import Curves
     from bayesfd._data.reading.read_table import read_table
     from bayesfd._fit import Fit
+    from bayesfd._methods.famm.model import FAMM
     from bayesfd._methods.fgam import FGAM
     from bayesfd._methods.fgsca.model import FGSCA
     from bayesfd._methods.fpca import FPCA
@@ -31,6 +32,7 @@ _HOMES = {
     "FPCA": "_methods.fpca",
     "read_table": "_data.reading.read_table",
     "Fit": "_fit",
+    "FAMM": "_methods.famm.model",
     "FGAM": "_methods.fgam",
     "FGSCA": "_methods.fgsca.model",
     "GFERA": "_methods.gfera.model",
@@ -43,6 +45,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "FAMM",
     "FGAM",
     "FGSCA",
     "FPCA",

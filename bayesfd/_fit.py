@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,16 @@ import xarray as xr
 
 from bayesfd._data.columns import as_labels, as_series, is_missing
 from bayesfd._data.labels import is_unlabelled, join
-from bayesfd._posterior import bands, export, loo, netcdf, performance
-from bayesfd._posterior.abilities import Grouped, HasComponents, HasCurveTerms, Testable
+from bayesfd._formula.options import positive
+from bayesfd._posterior import bands, conditions, export, loo, netcdf, performance
+from bayesfd._posterior.abilities import (
+    Grouped,
+    HasComponents,
+    HasConditions,
+    HasCurveTerms,
+    SelfValidating,
+    Testable,
+)
 from bayesfd._posterior.diagnose import Diagnosis, pareto_finding, quick_findings
 from bayesfd._posterior.evidence import Evidence, weigh
 from bayesfd._posterior.posterior import Posterior
@@ -153,7 +161,7 @@ class Fit:
 
     def band(
         self,
-        name: str,
+        name: str | Mapping[str, float],
         prob: float = 0.95,
         kind: str = "pointwise",
         at: At = None,
@@ -165,6 +173,8 @@ class Fit:
 
         Parameters
         ----------
+        name
+            Or a weighted sum of functions, such as {"dose[high]": 1, "dose[low]": -1}.
         kind
             "pointwise", or "simultaneous" to hold the whole function, over the points asked
             for, with probability `prob`.
@@ -183,7 +193,7 @@ class Fit:
 
     def regions(
         self,
-        name: str,
+        name: str | Mapping[str, float] | xr.Dataset,
         prob: float = 0.95,
         kind: str = "simultaneous",
         at: At = None,
@@ -192,27 +202,69 @@ class Fit:
         """The stretches where `band` excludes zero: `start`, `end`, `sign`, `peak_at`, `peak`.
 
         The default band is simultaneous, because a pointwise one excludes zero somewhere by chance.
+        `name` may also be a band, such as that of `pairs` or `contrast`.
         """
-        return bands.regions(self.band(name, prob, kind, at, derivative))
+        band = name if isinstance(name, xr.Dataset) else self.band(name, prob, kind, at, derivative)
+        return bands.regions(band)
+
+    def negligible(
+        self,
+        name: str | Mapping[str, float] | xr.Dataset,
+        margin: float,
+        prob: float = 0.95,
+        kind: str = "simultaneous",
+    ) -> pd.DataFrame:
+        """The stretches where a function is practically zero: its band lies within ± `margin`."""
+        band = name if isinstance(name, xr.Dataset) else self.band(name, prob, kind)
+        return bands.regions(band, positive(margin, "margin"))
+
+    def average(
+        self, name: str | Mapping[str, float], between: At = None, prob: float = 0.95
+    ) -> pd.Series:
+        """A curve's mean over the stretch `between` two times, or over its whole domain."""
+        return bands.average(self._posterior, self._posterior.function(name), between, prob)
+
+    def means(
+        self, by: conditions.By, prob: float = 0.95, kind: str = "pointwise", at: At = None
+    ) -> xr.Dataset:
+        """For curves as responses: the band of each condition's mean curve, on the link's scale.
+
+        `by` names covariates, or gives their values: {"sex": None, "speed": [1, 2]}. The others
+        are averaged over the training rows. A simultaneous band holds for all conditions at once.
+        """
+        return conditions.means(self._posterior, by, prob, kind, at)
+
+    def pairs(
+        self, by: conditions.By, prob: float = 0.95, kind: str = "simultaneous", at: At = None
+    ) -> xr.Dataset:
+        """The differences between all pairs of `means`, with one band that holds for them all."""
+        return conditions.pairs(self._posterior, by, prob, kind, at)
 
     def contrast(
         self,
         name: str,
-        first: Data,
-        second: Data,
+        first: Data | object,
+        second: Data | object,
         prob: float = 0.95,
         kind: str = "pointwise",
         at: At = None,
     ) -> xr.Dataset:
         """A band for how much more one subject's curve adds to the linear predictor than
-        another's, at each t. `first` and `second` are data of one row each, as for `predict`."""
+        another's, at each t. `first` and `second` are data of one row each, as for `predict`.
+
+        For curves as responses, they are two values of the covariate `name`, and the band is of
+        the difference between their `means`.
+        """
+        if isinstance(self._description, HasConditions):
+            band = self.pairs({name: [second, first]}, prob, kind, at)
+            return band.isel(pair=0, drop=True)
         if not isinstance(self._description, HasCurveTerms):
             raise FormulaError(
                 f"Contrasts are for FGAM's lf() and af() terms, not {self._description.method}."
             )
         pair = []
         for subject in (first, second):
-            table = self._description.rows.read(subject)
+            table = self._description.rows.read(cast(Data, subject))
             if len(table) != 1:
                 raise DataError(f"A contrast is between two single rows, not {len(table)} rows.")
             key = self._posterior.function_name(name)
@@ -356,13 +408,14 @@ class Fit:
 
         `loo=False` skips Pareto k, the one check that takes time.
         """
-        result = self._usable_loo() if loo else None
+        has_weights = loo and not isinstance(self._description, SelfValidating)
+        result = self._usable_loo() if has_weights else None
         findings = self._findings + prior_findings(self._posterior)
         return Diagnosis(findings + ([] if result is None else [pareto_finding(result)]))
 
     def plot(
         self,
-        name: str | None = None,
+        name: str | Mapping[str, float] | xr.Dataset | pd.DataFrame | None = None,
         kind: str | None = None,
         ax: Axes | Iterable[Axes] | None = None,
         *,
@@ -375,6 +428,9 @@ class Fit:
 
         Parameters
         ----------
+        name
+            Also a weighted sum, as for `band`; a band from `means`, `pairs` or `contrast`; or
+            curves from `predict`.
         kind
             For a function: "band" (both bands, or one with "pointwise" or "simultaneous"),
             "surface", "z" (estimate over sd), "slices" (at `at`) or "curvature" (the second

@@ -146,16 +146,7 @@ class Response:
         return table.numbers(self.name, times=False)
 
     def read_trials(self, table: Table) -> Array:
-        source = self.trials_source
-        if not isinstance(source, str):
-            return np.full(len(table), float(source))
-        trials = as_numbers(table.complete_column(source), source)
-        if (wrong := (trials < 1) | (trials % 1 != 0)).any():
-            raise DataError(
-                f"The trials '{source}' must be whole numbers of at least 1, "
-                f"unlike rows {listed(table.index[wrong])}."
-            )
-        return trials
+        return read_trials(table, self.trials_source)
 
     def _check_support(self, index: pd.Index) -> None:
         y = self.values
@@ -196,6 +187,18 @@ class Response:
             )
             for scale in self.family.scales(self.values)
         ]
+
+
+def read_trials(table: Table, source: str | int) -> Array:
+    if not isinstance(source, str):
+        return np.full(len(table), float(source))
+    trials = as_numbers(table.complete_column(source), source)
+    if (wrong := (trials < 1) | (trials % 1 != 0)).any():
+        raise DataError(
+            f"The trials '{source}' must be whole numbers of at least 1, "
+            f"unlike rows {listed(table.index[wrong])}."
+        )
+    return trials
 
 
 def read_weights(table: Table, name: str | None) -> Array | None:

@@ -176,8 +176,9 @@ class Model:
         Parameters
         ----------
         method
-            "sample" for NUTS (for composite FGSCA, the Bayesian bootstrap), or "map" for the
-            mode, with draws from Laplace's approximation, integrated over the smoothing.
+            "sample" for NUTS (Gibbs sampling for curves as responses; the Bayesian bootstrap for
+            composite FGSCA), or "map" for the mode, with draws from Laplace's approximation,
+            integrated over the smoothing.
         draws, chains
             The draws in each chain, and the number of chains.
         random_seed
@@ -229,12 +230,13 @@ class Model:
             raise FormulaError("backend='pymc' samples. For the mode, use method='map' alone.")
         description = self._description
         with one_blas_thread():
-            at = description.mode.at
+            theta, scales = description.mode_row()
         model, renamed = self.build(), description.renamed_scales()
-        start = {"coefficients": at.theta} | {
+        start = {"coefficients": theta} | {
             plain_name(renamed.get(scale.name, scale.name)): np.exp(scale.power * rho)
-            for scale, rho in zip(description.prior.scales, at.rho)
+            for scale, rho in zip(description.prior.scales, scales)
         }
+        start |= {plain_name(name): np.ones(n) for name, n in description.vector_scales().items()}
         given = {"tune": settings.tune, "target_accept": settings.target_accept}
         defaults: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
         defaults |= {"initvals": start, "var_names": list(start)}

@@ -30,7 +30,7 @@ from bayesfd._pymc.scope import Scope
 from bayesfd._results import Finding, Function, Quantity
 from bayesfd._support import limits
 from bayesfd._support.arrays import Array, mirrored_noise
-from bayesfd._support.errors import FormulaError
+from bayesfd._support.errors import DataError, FormulaError
 from bayesfd._terms.covariates import Covariates
 from bayesfd._terms.design import Design, Inputs
 from bayesfd._terms.refinement import Refinement
@@ -96,9 +96,11 @@ def _guides(
     return guides
 
 
-def only_response(formula: Formula) -> str:
+def only_response(formula: Formula, table: Table) -> str:
     if len(formula.responses) > 1:
         raise FormulaError("This model takes one response. GFERA takes several.")
+    if table.has_curves(formula.responses[0]):
+        raise DataError(f"The response '{formula.responses[0]}' is a set of curves. Use FAMM.")
     return formula.responses[0]
 
 

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from bayesfd._plots import checks, functions
+from bayesfd._plots import checks, curves, functions
 from bayesfd._plots.diagram import path_diagram
-from bayesfd._posterior.abilities import HasComponents, HasCurveTerms
+from bayesfd._posterior.abilities import HasComponents, HasConditions, HasCurveTerms
 from bayesfd._posterior.bands import band
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._support.errors import FormulaError, one_of
@@ -36,12 +37,23 @@ def new_axes(count: int, size: tuple[float, float] = (5.6, 3.9)) -> Any:
 def plot(
     posterior: Posterior,
     summary: Callable[[], pd.DataFrame],
-    name: str | None,
+    name: Any,
     kind: str | None,
     ax: Any,
     **options: Any,
 ) -> Any:
     """`summary` makes the summary table, which only a diagram needs."""
+    if isinstance(name, Mapping | pd.DataFrame):  # a Dataset is a Mapping
+        ax = new_axes(1)[0] if ax is None else ax
+        if isinstance(name, xr.Dataset | pd.DataFrame):
+            curves.several(ax, name)
+        else:
+            _function(ax, posterior, name, kind, **options)
+        return ax
+    if "ppc" in (kind, name) and isinstance(posterior.description, HasConditions):
+        ax = new_axes(1)[0] if ax is None else ax
+        curves.predictive(ax, posterior)
+        return ax
     if kind is None and name in (*CHECKS, "diagram") and not posterior.has_function(name):
         name, kind = None, name
     shown = [key for key, function in posterior.functions.items() if function.plotted]
@@ -87,7 +99,7 @@ def _names(posterior: Posterior, name: Any, kind: str | None, shown: list[str]) 
 def _function(
     ax: Axes,
     posterior: Posterior,
-    name: str,
+    name: Any,
     kind: str | None,
     prob: float = 0.95,
     at: At = None,

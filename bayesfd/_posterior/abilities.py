@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+
+import pandas as pd
 
 from bayesfd._data.table import Table
 from bayesfd._inference.laplace import Mode
@@ -44,7 +47,30 @@ class Testable(Protocol):
 @runtime_checkable
 class SelfTesting(Protocol):
     def own_test(self, draws: Draws, name: str, null: str) -> tuple[float, float] | None:
-        """A log Bayes factor and a p-value, for what is no term of a linear model."""
+        """A statistic and a p-value, for what is no term of a linear model."""
+
+
+@runtime_checkable
+class SelfValidating(Protocol):
+    def held_out(self, codes: Array | None, jointly: bool) -> Array:
+        """The log density of each row given the others; with `codes`, given the other folds, or
+        `jointly` that of each fold."""
+
+    def log_densities(self, draws: Draws) -> Array:
+        """(draws, rows), without the mode's row."""
+
+
+@runtime_checkable
+class HasConditions(Protocol):
+    """Of a model whose response is curves."""
+
+    def condition_values(self, name: str) -> list[Any] | None:
+        """A covariate's levels, or its values if they are few."""
+
+    def condition(self, draws: Draws, settings: Mapping[str, Any]) -> Function:
+        """The mean curve at these values of some covariates."""
+
+    def observed_curves(self) -> pd.DataFrame: ...
 
 
 @runtime_checkable

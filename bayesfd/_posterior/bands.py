@@ -12,6 +12,7 @@ import xarray as xr
 from bayesfd._data.columns import as_times
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._results import Function
+from bayesfd._splines.quadrature import trapezoid_weights
 from bayesfd._support import compat, limits
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, FormulaError, one_of, probability, whole_number
@@ -113,8 +114,7 @@ def band(
     centre, sd = draws.mean(axis=0), draws.std(axis=0)
     if kind == "simultaneous":
         # The multiple of the sd that holds `prob` of the draws at every point at once.
-        distance = np.abs(draws - centre) / np.where(sd > 1e-12 * sd.max(), sd, np.inf)
-        half_width = np.quantile(distance.reshape(len(draws), -1).max(axis=1), prob) * sd
+        half_width = np.quantile(_farthest(draws - centre, sd), prob) * sd
         lower, upper = (
             np.minimum(lower, centre - half_width),
             np.maximum(upper, centre + half_width),
@@ -137,6 +137,41 @@ def band(
     return dataset.isel(selection)
 
 
+def _farthest(deviations: Array, sd: Array) -> Array:
+    """Each draw's largest distance, in sds."""
+    distance = np.abs(deviations) / np.where(sd > 1e-12 * sd.max(), sd, np.inf)
+    return distance.reshape(len(deviations), -1).max(axis=1)
+
+
+def distance_from_zero(draws: Array) -> tuple[float, float]:
+    """The mean's, and the level at which the simultaneous band first excludes zero."""
+    centre, sd = draws.mean(axis=0), draws.std(axis=0)
+    distance = float(_farthest(centre[None], sd)[0])
+    return distance, float(
+        (1 + (_farthest(draws - centre, sd) >= distance).sum()) / (1 + len(draws))
+    )
+
+
+def average(posterior: Posterior, function: Function, between: Any, prob: float) -> pd.Series:
+    if len(function.axes) > 1:
+        raise FormulaError("An average is of a curve, not of a surface.")
+    ends = (
+        np.array(function.axes["t"].bounds) if between is None else _points(function, between)["t"]
+    )
+    if ends.shape != (2,) or not ends[0] < ends[1]:
+        raise FormulaError(f"between must be a start and a later end, not {between!r}.")
+    t = np.linspace(*ends, 201)
+    values = function.evaluate([t], [0]) @ trapezoid_weights(t) / np.ptp(t)
+    lower, upper = interval(values[1:], prob)
+    parts = {
+        "estimate": posterior.estimate(values),
+        "sd": values[1:].std(),
+        "lower": lower,
+        "upper": upper,
+    }
+    return pd.Series({name: float(value) for name, value in parts.items()})
+
+
 def difference(first: Function, second: Function, label: str) -> Function:
     def evaluate(points: list[Array], orders: list[int]) -> Array:
         return first.evaluate(points, orders) - second.evaluate(points, orders)
@@ -144,14 +179,26 @@ def difference(first: Function, second: Function, label: str) -> Function:
     return Function(label, first.axes, evaluate)
 
 
-def regions(band: xr.Dataset) -> pd.DataFrame:
-    """The stretches where a band along one axis excludes zero, and where there are data."""
+def regions(band: xr.Dataset, margin: float | None = None) -> pd.DataFrame:
+    """The stretches where a band along one axis excludes zero or, given a margin, lies within it;
+    and where there are data. Several curves' stretches get a first column for their labels."""
+    if band["estimate"].ndim == 2 and (dim := band.attrs.get("stacked")):
+        tables = [regions(band.isel({dim: j}), margin) for j in range(band.sizes[dim])]
+        labels = np.repeat(band[dim].values, [len(table) for table in tables])
+        rows = [row for table in tables for row in table.itertuples(index=False)]
+        result = pd.DataFrame(rows, columns=tables[0].columns)
+        result.insert(0, dim, labels, allow_duplicates=True)
+        return result
     if band["estimate"].ndim != 1:
         raise FormulaError("Regions are found along one axis. Slice a surface: at={'x': value}.")
     axis = band["estimate"].dims[0]
     band = band.sortby(axis)
-    points, estimate = band[axis].values, band["estimate"].values
-    signs = (band["lower"].values > 0).astype(int) - (band["upper"].values < 0)
+    points, estimate, lower, upper = (
+        band[key].values for key in (axis, "estimate", "lower", "upper")
+    )
+    signs = (lower > 0).astype(int) - (upper < 0)
+    if margin is not None:
+        signs = ((lower > -margin) & (upper < margin)).astype(int)
     if "supported" in band:
         signs *= band["supported"].values
     found = []
@@ -160,4 +207,5 @@ def regions(band: xr.Dataset) -> pd.DataFrame:
             peak = run[np.argmax(np.abs(estimate[run]))]
             sign = "positive" if signs[peak] > 0 else "negative"
             found.append((points[run[0]], points[run[-1]], sign, points[peak], estimate[peak]))
-    return pd.DataFrame(found, columns=["start", "end", "sign", "peak_at", "peak"])
+    table = pd.DataFrame(found, columns=["start", "end", "sign", "peak_at", "peak"])
+    return table if margin is None else table.drop(columns="sign")

@@ -79,6 +79,18 @@ class Description:
     def infer(self, settings: Settings) -> Draws:
         return infer(self.mode, settings)
 
+    def mode_row(self) -> tuple[Array, Array]:
+        """Row 0 of the draws' theta and rho."""
+        return self.mode.at.theta, self.mode.at.rho
+
+    def vector_scales(self) -> dict[str, int]:
+        """The sizes of vectors of variances, half of whose logs follow the scales in rho."""
+        return {}
+
+    def sized_terms(self) -> set[str]:
+        """Those whose basis the method has judged by itself."""
+        return set()
+
     def add_to_pymc(self, scope: Scope) -> None:
         """Write the model into the open PyMC model, under the names of its `quantities`."""
         raise NotImplementedError

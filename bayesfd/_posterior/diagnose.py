@@ -133,7 +133,7 @@ def _sampler(posterior: Posterior) -> list[Finding]:
             f"There were {divergences or 'no'} divergences.",
             "Part of the posterior may be missed. Pass target_accept=0.999, or tighten the priors.",
         ),
-    ]
+    ][: 2 if posterior.draws.info.get("gibbs") else 3]
     if saturated > 0.05:
         message = f"{saturated:.0%} of the draws hit the limit on tree depth."
         findings.append(
@@ -192,6 +192,8 @@ def _basis_size(posterior: Posterior) -> list[Finding]:
     findings, omissions = [], posterior.description.omissions
     for penalty in posterior.description.prior.penalties:
         if penalty.term is None or penalty.smoothing is not None:
+            continue
+        if penalty.term in posterior.description.sized_terms():
             continue
         if any(f.check == "basis" and f"'{penalty.term}'" in f.message for f in omissions):
             continue

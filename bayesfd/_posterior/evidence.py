@@ -48,6 +48,7 @@ class Evidence:
 
     `statistic` is a log Bayes factor against the null, averaged over the term's size, and
     `p_value` the chance of one as large under the null. For a term it is never below 1 / 10,001.
+    For a FAMM's effects, `statistic` is their largest distance from zero, in sds.
     """
 
     name: str

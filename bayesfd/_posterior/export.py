@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesfd._posterior.abilities import SelfValidating
 from bayesfd._posterior.loo import log_likelihood
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._posterior.sensitivity import coefficient_log_priors, scale_log_priors
@@ -115,7 +116,10 @@ def _by_row(posterior: Posterior, rows: dict[str, Array]) -> dict[str, xr.Datase
         return result
     dims, coords = (*_SAMPLE, "row"), _sample(posterior) | rows
     name = _data_name(next(iter(observed))) if len(observed) == 1 else "joint"
-    densities = log_likelihood(description.problem, draws, np.arange(n_rows))
+    if isinstance(description, SelfValidating):
+        densities = description.log_densities(draws)
+    else:
+        densities = log_likelihood(description.problem, draws, np.arange(n_rows))
     variable = dims, densities.reshape(draws.chains, -1, n_rows)
     # az.loo wants one variable, and az.loo_pit one under each response's name. A coordinate can
     # be looked up by name, and is not counted as a variable.

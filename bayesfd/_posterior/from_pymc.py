@@ -57,7 +57,7 @@ def read(
             f"The draws hold several models like this one. Pass name=, one of {names}."
         )
     draws = fitting[0].draws()
-    draws.freedom[:] = mean_freedom(mode.problem, mode.at, draws.rho[1:])
+    draws.freedom[:] = mean_freedom(mode.problem, mode.at, draws.rho[1:, : len(mode.at.rho)])
     if fitting[0].is_whole:
         draws.info["deficit"] = _deficit(description, draws)
         return draws, None
@@ -108,8 +108,11 @@ class _Reader:
         raise DataError(f"The draws lack '{key}', which this model has. Keep it when you sample.")
 
     def draws(self) -> Draws:
-        description, at, theta = self.description, self.description.mode.at, self._values(self.key)
-        rho, renamed = np.tile(at.rho, (len(theta) + 1, 1)), description.renamed_scales()
+        description, theta = self.description, self._values(self.key)
+        first, rho = description.mode_row()
+        rho, renamed = np.tile(rho, (len(theta) + 1, 1)), description.renamed_scales()
+        if vectors := [self._scale(name) for name in description.vector_scales()]:
+            rho[1:, len(description.prior.scales) :] = np.log(np.hstack(vectors)) / 2
         for j, scale in enumerate(description.prior.scales):
             if self.is_whole or j >= len(description.prior.auxiliary):
                 rho[1:, j] = np.log(self._scale(renamed.get(scale.name, scale.name))) / scale.power
@@ -119,7 +122,8 @@ class _Reader:
                 stats[ours] = theirs[key].transpose(*_SAMPLE, ...).values
         stats = {key: values for key, values in stats.items() if values.ndim == 2}
         chains, info = self.posterior.sizes["chain"], {"pymc": 1.0, "heaviest_share": 1.0}
-        return Draws(np.vstack([at.theta, theta]), rho, chains, "nuts", stats, info, 0 * at.theta)
+        freedom = np.zeros(description.prior.size)
+        return Draws(np.vstack([first, theta]), rho, chains, "nuts", stats, info, freedom)
 
     def agrees(self) -> bool:
         """Whether the linear predictor that was sampled, if it was kept, is this model's."""

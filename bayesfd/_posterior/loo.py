@@ -13,6 +13,7 @@ from bayesfd._inference.nuts import Settings
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._inference.run import infer
 from bayesfd._inference.search import find_mode
+from bayesfd._posterior.abilities import SelfValidating
 from bayesfd._posterior.importance import Weighted, corrected
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._posterior.predict import FITTED
@@ -108,6 +109,22 @@ def leave_out(
     """ArviZ's LOO result for single rows, or for the groups numbered by `codes`."""
     if posterior.user_likelihood:
         return of_user_likelihood(posterior, codes)
+    if isinstance(posterior.description, SelfValidating):
+        elpd, unit = (
+            posterior.description.held_out(codes, True),
+            "row" if codes is None else "group",
+        )
+        repairs = {
+            "repair": (unit, np.full(len(elpd), "integrated")),
+            "unrepaired": (unit, 0 * elpd),
+        }
+        values, no_k = (
+            xr.DataArray(elpd, dims=unit, name="elpd_i"),
+            xr.DataArray(0 * elpd, dims=unit, coords=repairs),
+        )
+        return compat.elpd_result(
+            values, no_k, float(posterior.draws.freedom.sum()), posterior.draws.count, 0.7
+        )
     problem, sample = posterior.description.problem, exact_draws(posterior)
     draws, log_weights, efficiency = sample.draws, sample.log_weights, _efficiency(posterior)
     unit, codes = (
@@ -206,19 +223,23 @@ def random_folds(count: int, codes: Array, seed: int) -> Array:
 def k_fold(posterior: Posterior, assignment: Array, executor: Executor | None = None) -> LooResult:
     posterior.needs_likelihood("Refitting", "Use loo().")
     problem, draws = posterior.description.problem, posterior.draws
-    folds = [np.flatnonzero(assignment == fold) for fold in np.unique(assignment)]
-    elpd, rows = np.empty(len(assignment)), np.arange(len(assignment))
-    for fold, values in zip(folds, _refits(posterior, folds, False, executor)):
-        elpd[fold] = values
-    fitted = sum(
-        _mean_density(log_likelihood(problem, draws, rows[at]), np.zeros(draws.count)).sum()
-        for at in blocks(len(rows), draws.count)
-    )
+    if isinstance(posterior.description, SelfValidating):
+        elpd = posterior.description.held_out(assignment, False)
+        p = float(draws.freedom.sum())
+    else:
+        folds = [np.flatnonzero(assignment == fold) for fold in np.unique(assignment)]
+        elpd, rows = np.empty(len(assignment)), np.arange(len(assignment))
+        for fold, values in zip(folds, _refits(posterior, folds, False, executor)):
+            elpd[fold] = values
+        fitted = sum(
+            _mean_density(log_likelihood(problem, draws, rows[at]), np.zeros(draws.count)).sum()
+            for at in blocks(len(rows), draws.count)
+        )
+        p = float(fitted - elpd.sum())
     pointwise = xr.DataArray(elpd, dims="row", coords={"fold": ("row", assignment)}, name="elpd_i")
     no_weights = xr.DataArray(np.zeros(len(elpd)), dims="row")
     from bayesfd._support.kfold_result import KFoldResult
 
-    p = float(fitted - elpd.sum())
     return compat.elpd_result(pointwise, no_weights, p, _REFIT_DRAWS, 0.7, KFoldResult)
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -80,7 +82,20 @@ class Posterior:
         return key
 
     def function(self, name: object) -> Function:
-        return self.functions[self.function_name(name)]
+        """By its name, or the sum that a dict of names and weights describes."""
+        if not isinstance(name, Mapping):
+            return self.functions[self.function_name(name)]
+        parts = [(self.function(key), weight) for key, weight in name.items()]
+        if not parts or not all(isinstance(weight, Real) for _, weight in parts):
+            raise FormulaError("A combination maps names to numbers, as in {'a': 1, 'b': -1}.")
+        if len({tuple(axis.bounds for axis in f.axes.values()) for f, _ in parts}) > 1:
+            raise FormulaError("The functions of a combination must have the same domain.")
+
+        def evaluate(points: list[Array], orders: list[int]) -> Array:
+            return np.sum([weight * f.evaluate(points, orders) for f, weight in parts], axis=0)
+
+        label = " ".join(f"{weight:+g} × {key}" for key, weight in name.items())
+        return replace(parts[0][0], label=label, evaluate=evaluate)
 
     def by_chain(self, values: Array) -> Array:
         """Without the mode's row, and with a chain and a draw axis."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
@@ -14,16 +15,21 @@ from bayesfd._inference.whitening import guide
 from bayesfd._priors.coupling import Links
 from bayesfd._support.arrays import Array
 
-_DENSE = 400  # coefficients, up to which a sparse model is whitened as if it were dense
+DENSE = 400  # coefficients, up to which a sparse model is whitened as if it were dense
 
 
 def whitening(mode: Mode) -> Whiten:
     (curvature, target), links = guide(mode), mode.at.factor.links
     if curvature.pattern is None:
         return Whiten(curvature, target, links)
-    if len(target) <= _DENSE:
+    if len(target) <= DENSE:
         return Whiten(curvature.densified(), target, links)
-    return WhitenLoosely(curvature, target, mode)
+    size, precision = len(curvature.dense), mode.at.precision
+    block = Factor(curvature, precision, links).block
+    carried, data = block.solve(curvature.cross.T), curvature.groups[curvature.pattern.diagonal]
+    eliminated = Curvature(curvature.dense - carried @ curvature.cross, carried.T, data)
+    targets = np.append(target[:size] - carried @ target[size:], block.solve(target[size:]))
+    return WhitenLoosely(eliminated, targets, links, data + precision[size:])
 
 
 class Whiten(Transform):
@@ -80,26 +86,23 @@ class Whiten(Transform):
 
 class WhitenLoosely(Whiten):
     """PyTensor has no sparse Cholesky factor. So the groups are eliminated as at the mode, and only
-    their diagonal follows the scales. Any such map leaves the posterior as it is."""
+    their diagonal follows the scales. Any such map leaves the posterior as it is.
 
-    def __init__(self, curvature: Curvature, target: Array, mode: Mode) -> None:
-        links, size = mode.at.factor.links, len(curvature.dense)
+    The dense part and its target are with the groups eliminated. Their mean given it is their own
+    target less `cross` times it, when their precisions are those `at_mode`.
+    """
+
+    def __init__(self, curvature: Curvature, target: Array, links: Links, at_mode: Array) -> None:
         super().__init__(curvature, target, links)
-        assert curvature.pattern is not None
-        block = Factor(curvature, mode.at.precision, links).block
-        self._carried, self._means = block.solve(curvature.cross.T), block.solve(target[size:])
-        self._dense = curvature.dense - self._carried @ curvature.cross
-        self._target = target[:size] - self._carried @ target[size:]
-        self._data = curvature.groups[curvature.pattern.diagonal]
-        self._at_mode = self._data + mode.at.precision[size:]
+        self._at_mode = at_mode
 
     def _factor(self, inputs: Any) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
-        precision = inputs[-1] ** -2
-        matrix = self._dense + pt.diag(precision[: self.size])
-        return *_rooted(matrix, self._target), self._data + precision[self.size :]
+        precision, size = inputs[-1] ** -2, self.size
+        matrix = self.curvature.dense + pt.diag(precision[:size])
+        return *_rooted(matrix, self.target[:size]), self.curvature.groups + precision[size:]
 
     def _group_means(self, dense: TensorVariable, groups: TensorVariable) -> TensorVariable:
-        return (self._means - pt.dot(dense, self._carried)) * self._at_mode / groups
+        return super()._group_means(dense, groups) * self._at_mode
 
 
 def _rooted(matrix: TensorVariable, target: Any) -> tuple[TensorVariable, TensorVariable]:

@@ -21,14 +21,10 @@ WHOLE_MODEL, TERMS_ONLY = "coefficient", "term_coefficient"
 _SURFACE_POINTS = 20
 
 
-def prior_variables(
-    scope: Scope, mode: Mode, labels: list[str], renamed: Mapping[str, str], whole: bool = True
-) -> tuple[TensorVariable, list[TensorVariable]]:
-    """The coefficients and the scales. Unless the model is `whole`, the likelihood's own scales
-    are no variables: where a fixed smoothing refers to one, it has its value at the mode."""
-    from bayesfd._pymc.linked_normal import linked_normal
-    from bayesfd._pymc.transforms import whitening
-
+def scale_variables(
+    scope: Scope, mode: Mode, renamed: Mapping[str, str], whole: bool = True
+) -> tuple[list[TensorVariable], TensorVariable]:
+    """The scales, and the precisions that they give the coefficients."""
     pm, pt, prior = scope.pm, scope.pt, mode.problem.prior
     scales = [
         getattr(pm, scale.prior.name)(
@@ -48,6 +44,19 @@ def prior_variables(
         shape = (profile.base + pt.exp(pt.dot(profile.loadings, u))) ** profile.power
         shape *= (profile.weights / shape).sum() / scales[placed.tau] ** 2
         precision = pt.inc_subtensor(precision[placed.coefficients], shape)
+    return scales, precision
+
+
+def prior_variables(
+    scope: Scope, mode: Mode, labels: list[str], renamed: Mapping[str, str], whole: bool = True
+) -> tuple[TensorVariable, list[TensorVariable]]:
+    """The coefficients and the scales. Unless the model is `whole`, the likelihood's own scales
+    are no variables: where a fixed smoothing refers to one, it has its value at the mode."""
+    from bayesfd._pymc.linked_normal import linked_normal
+    from bayesfd._pymc.transforms import whitening
+
+    pm, pt, prior = scope.pm, scope.pt, mode.problem.prior
+    scales, precision = scale_variables(scope, mode, renamed, whole)
     dim, sd = scope.dim(WHOLE_MODEL if whole else TERMS_ONLY, labels), precision**-0.5
     name, transform = scope.name("coefficients"), whitening(mode)
     if prior.couplings:

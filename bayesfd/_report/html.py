@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayesfd._posterior.abilities import HasComponents
+from bayesfd._posterior.abilities import HasComponents, HasConditions
 from bayesfd._posterior.bands import band, regions
 from bayesfd._posterior.description import Description
 from bayesfd._posterior.diagnose import Diagnosis
@@ -84,10 +84,14 @@ def _sections(posterior: Posterior, plot: Callable[..., Any], prob: float) -> li
                 title,
                 name,
                 ["band"],
-                formatted(regions(band(posterior, function, prob, "simultaneous"))),
+                None
+                if name.startswith("share[")
+                else formatted(regions(band(posterior, function, prob, "simultaneous"))),
             )
         elif function.plotted:
             add(title, name, ["surface", "z", "slices", "curvature"])
+    if isinstance(posterior.description, HasConditions):
+        add("Check of the curves", None, ["ppc"])
     for response in [] if posterior.user_likelihood else posterior.description.scalar_responses():
         kinds = ["ppc", "roc" if response.levels else "loo_pit"]
         add(

@@ -26,6 +26,7 @@ def prior_lines(description: Description) -> list[tuple[str, str]]:
 def how_fitted(posterior: Posterior) -> str:
     draws = posterior.draws
     sampler = "PyMC" if draws.info.get("pymc") else "NUTS"
+    sampler = "Gibbs sampling" if draws.info.get("gibbs") else sampler
     sampler += ", under the user's own likelihood" * bool(posterior.user_likelihood)
     return {
         "nuts": f"{sampler}, {draws.chains} chains of {draws.count // draws.chains:,} draws",

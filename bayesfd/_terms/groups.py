@@ -189,6 +189,10 @@ class Grouping(GroupTerm):
         shift = sum(slope * centre for slope, centre in zip(by_effect[1:], self._centre))
         return [by_effect[0] - shift, *by_effect[1:]]
 
+    def as_given(self) -> Array:
+        """The matrix of `_at_zero`."""
+        return np.array(self._at_zero(list(np.eye(self.width))))
+
     def derived_scales(self, scales: Scales) -> dict[str, Any]:
         if not self.correlated:
             return {}

@@ -85,7 +85,8 @@ def _check_same_observations(which: str, first: Fit, second: Fit) -> None:
             "other densities."
         )
     if not same_shape or not all(
-        np.allclose(a, b, rtol=0, atol=1e-9 * np.abs(a).max()) for a, b in zip(ours, theirs)
+        np.allclose(a, b, 0, 1e-9 * np.nanmax(np.abs(a)), equal_nan=True)
+        for a, b in zip(ours, theirs)
     ):
         raise DataError(
             f"{which} were fitted to different observations: their responses differ in "

@@ -1,6 +1,7 @@
 """Opening a saved fit."""
 
 from bayesfd._fit import Fit
+from bayesfd._methods.famm.model import FAMM
 from bayesfd._methods.fgam import FGAM
 from bayesfd._methods.fgsca.model import FGSCA
 from bayesfd._methods.gfera.model import GFERA
@@ -12,6 +13,7 @@ from bayesfd._support.files import PathLike
 # Importing a method is also what lets its parts be rebuilt from a file.
 METHODS: dict[str, type[Model]] = {
     "fgam": FGAM,
+    "famm": FAMM,
     "gfera": GFERA,
     "single_index": SingleIndex,
     "fgsca": FGSCA,

@@ -20,7 +20,7 @@ from bayesfd._terms.fpc import ScoreTerm
 from bayesfd._terms.groups import Grouping
 from bayesfd._terms.series import Series
 
-_FEWEST_GROUPS, _MOST_COLUMNS = 4, 50
+_FEWEST_GROUPS, _MOST_COLUMNS = 5, 50
 _INFLATION = 1.3  # of a variance, above which a 95% interval covers under 91%
 _ID = re.compile(
     r"(^|[^a-z])id([^a-z]|$)|subj|person|patient|particip|animal|mouse|site|cent(er|re)|batch|"
@@ -33,7 +33,11 @@ _TOO_NARROW = "Bands are too narrow and tests too bold"
 
 def dependence(fit: LinearFit) -> list[Finding]:
     """The first that is found, for it would show in the others too."""
-    checks = _left_out_grouping, _shared_curves, _left_out_slope, _order
+    return left_out_groups(fit) or list(filter(None, [_order(fit)]))
+
+
+def left_out_groups(fit: LinearFit) -> list[Finding]:
+    checks = _left_out_grouping, _shared_curves, _left_out_slope
     return next(([finding] for check in checks if (finding := check(fit))), [])
 
 
@@ -111,7 +115,7 @@ def _left_out_grouping(fit: LinearFit) -> Finding | None:
         if is_clear and _is_grouping(name, column, codes, fit) and not _is_outcome(fit, codes):
             return Finding(
                 "grouping",
-                True,
+                correlation > fit.slight,
                 f"Rows with the same '{name}' are alike: the residuals of '{fit.name}' correlate "
                 f"at {correlation:.2f} within it.",
                 f"{_TOO_NARROW}: add + (1 | {spelt(name)}) to the formula.",
@@ -163,7 +167,7 @@ def _left_out_slope(fit: LinearFit) -> Finding | None:
             )
             varies = sizes > 1e-9 * weights.mean()
             groups, rest = varies.sum() - 1, len(z) - 2 * len(sizes)
-            if groups + 1 < _FEWEST_GROUPS or rest < 10:
+            if groups < 3 or rest < 10:
                 continue
             explained = (np.bincount(codes, within * fit.errors)[varies] ** 2 / sizes[varies]).sum()
             sums = np.bincount(codes, np.sqrt(weights) * fit.errors)

@@ -26,6 +26,7 @@ class LinearFit:
     inputs: Inputs
     table: Table
     responses: int  # how many the model has, which share the chance of a false alarm
+    slight: float = 0.0  # a correlation within groups that is only worth a note
 
     @property
     def glm(self) -> Glm:

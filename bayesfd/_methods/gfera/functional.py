@@ -1,4 +1,4 @@
-"""GFERA with a functional response (FERA): its spline coordinates are the responses."""
+"""Fits of format 1 with a functional response, whose spline coordinates were the responses."""
 
 from __future__ import annotations
 
@@ -15,12 +15,10 @@ from bayesfd._methods.gfera.sets import set_diagram
 from bayesfd._methods.gfera.several import SeveralResponses
 from bayesfd._posterior.description import Forecast
 from bayesfd._posterior.diagnose import too_sparse
-from bayesfd._preparation.prepare import Preparation
 from bayesfd._pymc import variables
 from bayesfd._pymc.scope import Scope
 from bayesfd._results import Axis, Diagram, Finding, Function, Quantity
-from bayesfd._splines.basis import Basis, stable_signs
-from bayesfd._splines.quadrature import trapezoid_weights
+from bayesfd._splines.basis import Basis
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError
 from bayesfd._support.storage import stored
@@ -46,41 +44,6 @@ class ResponseCurves:
     leftover_sd: Array
     reliability: float
     structure_left: float  # the share of variance in the leftover's first principal component
-
-    @classmethod
-    def learn(cls, table: Table, name: str, size: int) -> tuple[ResponseCurves, list[Response]]:
-        preparation = Preparation.learn(table, name)[0]
-        values, grid = preparation.apply(table), preparation.grid
-        basis, root = Basis("bspline", grid[0], grid[-1], size), np.sqrt(trapezoid_weights(grid))
-        mean, design = values.mean(axis=0), basis(grid) * root[:, None]
-        centred = (values - mean) * root
-        fitted = design @ np.linalg.lstsq(design, centred.T, rcond=1e-10)[0]
-        axes, spread, _ = np.linalg.svd(fitted, full_matrices=False)
-        # A residual covariance needs well over one row for each coordinate.
-        count = min(int((spread > 1e-5 * spread[0]).sum()), max(1, len(values) // 4))
-        axes = axes[:, :count] * stable_signs(axes[:, :count])
-        coordinates = centred @ axes
-        leftover = centred - coordinates @ axes.T
-        top = (
-            np.linalg.norm(leftover, 2) ** 2
-            - 2 * (leftover**2).mean() * (np.sqrt(leftover.shape).sum()) ** 2
-        )
-        self = cls(
-            name,
-            preparation.t_name,
-            grid,
-            mean,
-            basis,
-            np.linalg.lstsq(design, axes, rcond=1e-10)[0],
-            leftover.std(axis=0) / root,
-            preparation.reliability,
-            float(top / (centred**2).sum()),
-        )
-        ones = np.ones(len(values))
-        return self, [
-            Response(f"{name} {j}", "gaussian", "identity", y, ones)
-            for j, y in enumerate(coordinates.T, 1)
-        ]
 
     def function(self, label: str, coordinates: Array) -> Function:
         axis = Axis.of(self.t_name, self.grid)

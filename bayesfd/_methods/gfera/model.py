@@ -11,9 +11,12 @@ import pandas as pd
 
 from bayesfd._data.table import Table, as_table
 from bayesfd._families.response import Response, check_enough_rows
+from bayesfd._famm import effects
 from bayesfd._formula.options import Sizes, per_name
 from bayesfd._formula.parser import Call, Formula, Variable, parse_formula
-from bayesfd._methods.gfera.functional import FunctionalResponse, ResponseCurves
+from bayesfd._methods.famm.setup import Setup
+from bayesfd._methods.gfera import functional  # noqa: F401  (for saved fits)
+from bayesfd._methods.gfera.curves import CurveComponents
 from bayesfd._methods.gfera.sets import PredictorSet, ScalarBlock
 from bayesfd._methods.gfera.several import SeveralResponses
 from bayesfd._methods.gfera.single import OneResponse
@@ -28,8 +31,6 @@ from bayesfd._support.types import Data, PerName
 from bayesfd._terms.design import Design, term_names
 from bayesfd._terms.lf import LinearFunctional
 from bayesfd._terms.term import SIGNATURES
-
-_LARGEST_RESPONSE_BASIS = 30
 
 
 class GFERA(Model):
@@ -57,7 +58,8 @@ class GFERA(Model):
         "-" to reverse the default. By default the scores correlate positively with the curves'
         integrals, or with the block's first variable.
     response_k
-        The number of B-splines for a functional response and its loading functions.
+        For a functional response: the size of the basis of its loading functions and effects.
+        By default it is what they need. Sets with a periodic `basis` do not make it periodic.
     """
 
     def __init__(
@@ -82,7 +84,7 @@ class GFERA(Model):
         domain: PerName[Sequence[float]] = None,
         shared_roughness: bool = False,
         orient: dict[str, Any] | None = None,
-        response_k: int = 10,
+        response_k: int | None = None,
         priors: Mapping[str, Prior | str] | None = None,
         missing: str = "error",
     ) -> None:
@@ -126,6 +128,12 @@ class GFERA(Model):
             return PredictorSet.learn(term, matrix, table, sign), matrix
 
         def describe(sizes: Sizes) -> Any:
+            if isinstance(with_responses, Setup):
+                beside = with_responses.inputs.matrix
+                learnt = [learn_set(call, name, sizes, beside) for call, name in zip(calls, names)]
+                return CurveComponents.learn(
+                    with_responses, learnt, sizes, priors, shared_roughness
+                )
             model, choices = copy.copy(with_responses), PriorChoices(priors)
             model.design, model.inputs = Design.learn(rest, table, sizes)
             beside = model.design.covariate_columns(model.inputs)
@@ -185,34 +193,24 @@ def _separate_sets(
     )
 
 
-def _with_responses(formula: Formula, table: Table, given: dict[str, Any], response_k: int) -> Any:
-    """The kind of description that these responses call for, holding them."""
+def _with_responses(
+    formula: Formula, table: Table, given: dict[str, Any], response_k: int | None
+) -> Any:
+    """The description that these responses call for, holding them; for curves, a `Setup`."""
     names = formula.responses
     model: Any
     if formula.dispersion and (len(names) > 1 or table.has_curves(names[0])):
         raise FormulaError("sigma= needs one scalar response.")
     if any(table.has_curves(name) for name in names):
-        if (
-            len(names) > 1
-            or given["family"] != "gaussian"
-            or given["link"] not in (None, "identity")
-        ):
-            raise FormulaError("A functional response must be the only one, and gaussian.")
-        if (
-            formula.calls
-            or formula.groups
-            or formula.series
-            or formula.weights
-            or formula.offsets
-            or not formula.intercept
-        ):
-            raise FormulaError(
-                "Beside the sets, a functional response takes only plain covariates."
-            )
-        size = whole_number(response_k, "response_k", 4, _LARGEST_RESPONSE_BASIS)
-        model = FunctionalResponse()
-        model.curves, model.responses = ResponseCurves.learn(table, names[0], size)
-        return model
+        if len(names) > 1:
+            raise FormulaError("A functional response must be the only one.")
+        calls = [
+            replace(c, signature=effects.SIGNATURES.get(c.function, c.signature))
+            for c in formula.calls
+        ]
+        family = given["family"], given["link"], given["trials"]
+        size = None if response_k is None else whole_number(response_k, "response_k", 4)
+        return Setup(replace(formula, calls=calls), table, family, {"k": size}, None)
     for key, value in given.items():
         if isinstance(value, list | tuple):
             if len(value) != len(names):

@@ -1,0 +1,1 @@
+"""The mathematics of curves as responses, which FAMM and GFERA share (docs/famm.md)."""
