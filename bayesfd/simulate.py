@@ -1,4 +1,4 @@
-"""Each paper's generator. All return `(data, truth)`: a dict for a model, and what made it."""
+"""Generators for each method. All return `(data, truth)`: a dict for a model, and what made it."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from bayesfd._support import limits as _limits
 from bayesfd._support.errors import one_of as _one_of
 from bayesfd._support.errors import whole_number as _whole_number
 
-__all__ = ["fgam", "fgsca", "gfera", "single_index"]
+__all__ = ["famm", "fgam", "fgsca", "gfera", "single_index"]
 
 _Simulated = tuple[dict[str, _Any], dict[str, _Any]]
 
@@ -180,3 +180,32 @@ def fgsca(
         "scores": scores,
         "loadings": loadings,
     }
+
+
+def famm(
+    subjects: int = 12, trials: int = 10, *, points: int = 50, random_seed: int | None = None
+) -> _Simulated:
+    """Curves `y` of repeated trials, with each trial's `id`, `speed` and `condition` (a, b or c).
+
+    Each subject has an intercept curve and a slope curve for speed. The truth has `t`, and each
+    coefficient's function by its name.
+    """
+    n = _whole_number(subjects, "subjects", 2) * _whole_number(trials, "trials", 1)
+    rng, t = _start(random_seed, n, points), _np.linspace(0, 1, points)
+    ids, speed, condition = _np.arange(n) // trials, rng.standard_normal(n), _np.arange(n) % 3
+    bump = _np.where(t < 0.6, _np.sin(_np.pi * t / 0.6) ** 2, 0)
+    truth = {"Intercept": 2 * _np.sin(_np.pi * t), "speed": 0.6 * bump}
+    truth |= {"condition[b]": 0 * t, "condition[c]": -0.8 * bump[::-1]}
+    waves = _np.cos(_np.pi * _np.arange(8)[:, None] * t) / (1 + _np.arange(8)[:, None])
+    levels, slopes = rng.standard_normal((2, subjects, 8)) @ waves
+    y = (
+        truth["Intercept"]
+        + 0.5 * levels[ids]
+        + (truth["speed"] + 0.15 * slopes[ids]) * speed[:, None]
+    )
+    y += _np.outer(condition == 2, truth["condition[c]"])
+    y += (0.3 + 0.4 * t) * (
+        rng.standard_normal((n, 8)) @ waves + 0.3 * rng.standard_normal(y.shape)
+    )
+    labels = _np.array(["a", "b", "c"])[condition]
+    return {"y": _Curves(y, t), "id": ids, "speed": speed, "condition": labels}, {"t": t, **truth}

@@ -63,7 +63,7 @@ def mixed(subjects, design, effect, replicate, method):
     y = np.cos(2 * np.pi * T) + 0.7 * levels[ids] + (truth + 0.4 * slopes[ids]) * z[:, None]
     y += autocorrelated(rng, len(ids), correlation) * (0.5 + 1.5 * T if is_rising else 1)
     fit = bfd.FAMM("y ~ z + (1 + z | id)", {"y": bfd.Curves(y, T), "z": z, "id": ids}).fit(
-        method, 500, random_seed=0
+        method, 250, random_seed=0
     )
     band, wide = bands(fit, "z", T)
     own = np.array([np.polyfit(z[ids == j], y[ids == j], 1)[0] for j in range(subjects)])

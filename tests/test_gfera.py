@@ -198,10 +198,26 @@ def test_wrong_models(formula, options, message):
         bfd.GFERA(formula, DATA, **options)
 
 
-def test_a_sparse_functional_response_warns():
-    curves = bfd.simulate.single_index(200, points=3, noise_variance=1, random_seed=0)[0]["x"]
-    with pytest.warns(bfd.FitWarning, match="biased towards zero"):
-        quick(bfd.GFERA("out ~ x1", {"x1": DATA["x1"], "out": curves}, k=6))
+def test_a_sparse_functional_response_with_groups_is_not_shrunk():
+    t, rng, group = np.linspace(0, 1, 30), np.random.default_rng(0), np.arange(200) % 20
+    curves = np.outer(TRUTH["scores"]["x1"], 1 + t) + np.outer(rng.normal(size=20)[group], 1 - t)
+    curves += rng.normal(size=curves.shape)
+    curves[rng.random(curves.shape).argsort(axis=1) >= 4] = np.nan
+    data = {"x1": DATA["x1"], "out": bfd.Curves(curves, t), "g": group}
+    fit = quick(bfd.GFERA("out ~ x1 + (1 | g)", data, k=8))
+    assert fit.average("loading[x1]")["estimate"] == pytest.approx(1.5, abs=0.15)
+    assert fit.summary().loc["loading[x1]", "p_value"] < 0.01
+
+
+def test_a_sharp_effect_on_a_functional_response_is_held():
+    t, rng = np.linspace(0, 1, 60), np.random.default_rng(0)
+    peak = np.exp(-(((t - 0.6) / 0.03) ** 2) / 2)
+    curves = np.outer(TRUTH["scores"]["x1"], np.sin(3 * t)) + np.outer(DATA["w"], peak)
+    curves += np.outer(rng.normal(size=200), t) + 0.2 * rng.normal(size=curves.shape)
+    fit = quick(bfd.GFERA("out ~ x1 + noise + w", DATA | {"out": bfd.Curves(curves, t)}, k=8))
+    band = fit.band("w", 0.99, "simultaneous")
+    assert ((band["lower"] < peak) & (peak < band["upper"])).all()
+    assert not fit.test("noise").reject
 
 
 def test_fixed_smoothing_beside_several_responses_ignores_their_units():

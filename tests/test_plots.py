@@ -55,7 +55,7 @@ def test_the_roc_area_is_scikit_learns(fit):
 
 
 @pytest.mark.parametrize(
-    "name", ["gfera", "gfera_functional", "single_index_basis", "fgsca_composite"]
+    "name", ["famm_terms", "gfera", "gfera_functional", "single_index_basis", "fgsca_composite"]
 )
 def test_every_method_writes_a_self_contained_report(name, tmp_path):
     fit = models(table())[name].fit("map", 50, 2, 3)
@@ -65,7 +65,7 @@ def test_every_method_writes_a_self_contained_report(name, tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert all(word in page for word in ("Diagnostics", "seed 3", "nutpie", "rows"))
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
-    assert ("Path diagram" in page) == (name != "single_index_basis")
+    assert ("Path diagram" in page) == (name not in ("single_index_basis", "famm_terms"))
 
 
 def test_labels_stay_text(tmp_path):

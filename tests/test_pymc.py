@@ -16,6 +16,8 @@ FRAME = wide(60).set_axis([f"s{j}" for j in range(60)])
 FRAME["w"] = FRAME["y"] + np.random.default_rng(1).normal(0, 0.5, 60)
 FRAME["ill"] = FRAME["w"] > 0
 INDEX = bfd.simulate.single_index(120, "gaussian", points=10, random_seed=0)[0]
+TRIALS = bfd.simulate.famm(6, 4, points=12, random_seed=0)[0]
+GAPPY = np.where(np.arange(24)[:, None] % 8 == np.arange(12), np.nan, TRIALS["y"].values)
 PATHS = bfd.simulate.fgsca(60, 10, 0.3, random_seed=0)[0]
 MODELS = {
     "fgam": lambda: bfd.FGAM("y ~ sex + age + lf(x, k=6) + (1 | site)", FRAME),
@@ -27,6 +29,8 @@ MODELS = {
     "gfera": lambda: bfd.GFERA("y ~ x + body", FRAME, blocks={"body": ["age", "w"]}, k=6),
     "several": lambda: bfd.GFERA("y + w + ill ~ x + age", FRAME, {"ill": "bernoulli"}, k=5),
     "functional": lambda: bfd.GFERA("x ~ body", FRAME, blocks={"body": ["y"]}, response_k=4),
+    "famm": lambda: bfd.FAMM("y ~ speed + (1 | id)", TRIALS, k=8),
+    "famm with gaps": lambda: bfd.FAMM("y ~ speed", TRIALS | {"y": bfd.Curves(GAPPY)}, k=8),
     "index": lambda: bfd.SingleIndex("y ~ z1", INDEX, "x", ["z1", "z2"], 2, k=5),
     "binary index": lambda: bfd.SingleIndex(
         "y ~ z1", INDEX | {"y": INDEX["y"] > 0}, "x", "z1", 2, "bernoulli", k=5
@@ -86,7 +90,7 @@ def test_the_posterior_predictive_redraws_nothing_else(fitted):
     result = pm.sample_posterior_predictive(fit.idata, built, random_seed=0, **uncompiled())
     for name, replicates in result.posterior_predictive.data_vars.items():
         observed = result.observed_data[name].values
-        assert np.std(replicates.values - observed) < 1.5 * observed.std()
+        assert np.nanstd(replicates.values - observed) < 1.5 * observed.std()
 
 
 def test_every_model_can_be_intervened_on(fitted):
@@ -104,13 +108,13 @@ def test_the_predictor_flows_through_the_named_parameters():
     assert {"coefficients_z", "x", "effect[site]", "tau[x]", "sd[site]"} <= set(built.named_vars)
 
 
-@pytest.mark.parametrize("name", ["fgam", "gfera", "index", "latent"])
+@pytest.mark.parametrize("name", ["fgam", "gfera", "famm", "index", "latent"])
 def test_plain_sampling_gives_the_fast_paths_bands(name, tmp_path):
     model = MODELS[name]()
     theirs = model.from_pymc(sample(model=model.build()))
     ours, function = (
         model.fit(draws=500, random_seed=0),
-        theirs.functions[1 if name in "index latent" else 0],
+        theirs.functions[1 if name in "famm index latent" else 0],
     )
     first, second = theirs.band(function, 0.8), ours.band(function, 0.8)
     for part in ("estimate", "lower", "upper"):

@@ -20,7 +20,8 @@ from bayesfd._inference.working import cholesky_each
 from bayesfd._priors.gaussian import GaussianPrior
 from bayesfd._support.arrays import Array
 
-_WARM_UP, _CHAIN_WARM_UP, _MAP_STATES = 80, 20, 300
+_WARM_UP, _CHAIN_WARM_UP = 60, 20
+_MAP_STATES, _MAP_DRAWS = 120, 16  # the fewest states of the variances, and the draws at each
 _CANDIDATES, _POOL = 3, 600
 # Above these degrees of freedom a t interval is within 1.3% of a normal one.
 _KNOWN_RESIDUAL = 100
@@ -199,7 +200,7 @@ def sample(state: State, mode: Mode, settings: Settings) -> Draws:
     for each in chain.smoothing:
         each.adapt()
     if is_map:
-        states = min(total, _MAP_STATES * len(chain.phases))
+        states = min(total, max(total // _MAP_DRAWS, _MAP_STATES) * len(chain.phases))
         chain.restart(0.0)
         rows += [chain.step(len(part)) for part in np.array_split(np.arange(total), states)]
     for _ in range(0 if is_map else settings.chains):

@@ -201,10 +201,11 @@ def _joined(blocks: Array) -> Array:
 
 
 def at_least(covariance: Array, raw: Array) -> Array:
-    """The nearest matrix that is no less than a small share of `raw`."""
+    """A valid covariance with these variances, but no less than a small share of `raw`."""
     scale = np.sqrt(np.outer(np.diag(raw), np.diag(raw)))
     excess = ((covariance + covariance.T) / 2 - _LEAST_SHARE * raw) / scale
     sizes, axes = np.linalg.eigh(excess)
-    kept = sizes.clip(0)
-    kept *= max(sizes.sum(), 0) / (kept.sum() + 1e-300)  # clipping must not add variance
-    return (axes * kept) @ axes.T * scale + _LEAST_SHARE * raw
+    clipped = (axes * sizes.clip(0)) @ axes.T + _LEAST_SHARE * raw / scale
+    # Clipping adds variance, which each node gives back.
+    sds = np.sqrt((np.diag(excess).clip(0) + _LEAST_SHARE) / np.diag(clipped))
+    return clipped * np.outer(sds, sds) * scale

@@ -208,7 +208,9 @@ class Reduced:
 
     def scores(self, theta: Array, noise: Array | float = 0.0) -> Array:
         """Their mean given theta or, with white noise, a draw. Both may have rows of draws."""
-        white = (
-            self.border[:, :, -1] - np.tensordot(theta, self.border[:, :, :-1], (-1, -1)) + noise
-        )
-        return (white[..., None, :] @ self.whitener)[..., 0, :]
+        weights = np.concatenate([-theta, np.ones((*theta.shape[:-1], 1))], axis=-1)
+        white = weights @ self.border.reshape(-1, weights.shape[-1]).T
+        white = white.reshape(*theta.shape[:-1], *self.border.shape[:2]) + noise
+        if white.ndim == 2:
+            return (white[:, None] @ self.whitener)[:, 0]
+        return (white.swapaxes(0, 1) @ self.whitener).swapaxes(0, 1)
