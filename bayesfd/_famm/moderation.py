@@ -7,12 +7,13 @@ stationary ones. The smoothing's own uncertainty says how many degrees of freedo
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg, special, stats
 
 from bayesfd._support.arrays import Array
 
 _RANGES = 0.02, 0.07, 0.25, 0.8  # of the log variance, as shares of the domain
 _SIZES = np.logspace(-2, 1.5, 12)  # its variance about its mean
+_LEAST_TRUST = 0.01
 
 
 def moderated(
@@ -53,8 +54,30 @@ def moderated(
         @ (((1 - share) * correlations + share * target) * np.sqrt(np.outer(powers, powers)))
         @ frame.T
     )
-    estimate = _standardised(mixed, np.diag(mixed) / variances)
-    return estimate, min(part[1] for part in smoothed)
+    shrunk, own = _standardised(mixed, np.diag(mixed)), _standardised(sample, raw.ravel())
+    trust = _trust(shrunk, own, freedom, effects)
+    if trust.min() < 1:
+        root = np.sqrt(trust)[:, None] * _root(shrunk)
+        root += (1 - np.sqrt(trust))[:, None] * _root(own)
+        variances = trust * variances + (1 - trust) * raw.ravel()
+        shrunk = root @ root.T
+    added = min(part[1] for part in smoothed) * np.average(trust, weights=variances)
+    return _standardised(shrunk, np.diag(shrunk) / variances), added
+
+
+def _trust(shrunk: Array, own: Array, freedom: float, effects: int) -> Array:
+    """In the shrunk correlations at each node: low where neighbours agree far more closely than
+    they allow, as at a peak whose height varies."""
+    least = stats.chi2.ppf(0.01 / len(own), freedom) / freedom
+    ratios = (1 - np.diag(own, 1)) / (least * (1 - np.diag(shrunk, 1)) + 1e-300)
+    ratios = np.append(ratios, 1).clip(_LEAST_TRUST, 1).reshape(effects, -1)
+    ratios[:, -1] = 1
+    return np.minimum(ratios, np.roll(ratios, 1, axis=1)).ravel()
+
+
+def _root(matrix: Array) -> Array:
+    sizes, axes = np.linalg.eigh(matrix)
+    return (axes * np.sqrt(sizes.clip(0))) @ axes.T
 
 
 def _standardised(matrix: Array, variances: Array) -> Array:

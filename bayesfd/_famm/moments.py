@@ -75,9 +75,13 @@ class Moments:
         return self.with_loadings(k, (sds[:, None] * axes * sizes).reshape(len(columns), -1, count))
 
     def with_loadings(self, k: int, loadings: Array) -> Level:
-        # With many groups, a component that they hardly show would wander for long in sampling.
-        added = max(self.added[k], self.freedom[k] / 6)
-        return Level(loadings, float(added), float(self.freedom[k] + added))
+        """A point's variance sums several components, which already pools degrees of freedom."""
+        sizes = ((loadings / np.sqrt(self.raw[k]).reshape(len(loadings), -1, 1)) ** 2).sum((0, 1))
+        freedom, rank = self.freedom[k], sizes.sum() ** 2 / (sizes**2).sum()
+        added = self.added[k] if k < 0 else (freedom + self.added[k]) / rank - freedom
+        # With less, a component that the groups hardly show would wander for long in sampling.
+        added = max(added, freedom / 6, 0.5)
+        return Level(loadings, float(added), float(freedom + added))
 
 
 class ScalarModel:

@@ -22,6 +22,8 @@ from bayesfd._support.arrays import Array
 class Quadratic(Likelihood):
     """Of theta, with the random curves integrated out at fixed covariances."""
 
+    is_quadratic = True
+
     def __init__(self, n_rows: int, information: Array, target: Array) -> None:
         super().__init__(n_rows)
         self._curvature, self.target = Curvature.full(information), target

@@ -137,7 +137,10 @@ def _marginal_slope(problem: Problem, at: Conditional) -> tuple[Array, Array]:
     for j in range(n_aux):
         nudged = likelihood.evaluate(at.theta, at.rho[:n_aux] + nudges[j])[1]
         push[j] += (nudged - shrinkage) / _STEP
-    drift, base = at.factor.solve(push), at.factor.trace(at.curvature)
+    drift = at.factor.solve(push)
+    if likelihood.is_quadratic:
+        return slope, drift
+    base = at.factor.trace(at.curvature)
     for j, nudge in enumerate(nudges):
         moved = likelihood.curvature(at.theta + _STEP * drift[j], at.rho[:n_aux] + nudge)
         slope[j] -= (at.factor.trace(moved) - base) / (2 * _STEP)
