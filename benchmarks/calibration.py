@@ -46,6 +46,10 @@ def pilot(name):
         data = bfd.simulate.fgam(80, points=30, family=family, random_seed=0)[0]
         data |= {"g": np.arange(80) % 8, "h": rng.integers(0, 10, 80)}
         data |= {"z": rng.normal(size=80), "day": rng.uniform(0, 9, 80)}
+        if (
+            family == "gaussian"
+        ):  # the search starts at the pilot's scale, so that must be the prior's
+            data["y"] = 3 * data["y"] / data["y"].std()
         priors = PRIORS | {"sd": "HalfNormal(1)", "z": "Normal(0, 1)"}
         priors |= NOISE if family == "gaussian" else {}
         priors |= {"sigma_beta": "Normal(0, 0.3)", "sigma_day": "HalfNormal(0.3)"} if sigma else {}

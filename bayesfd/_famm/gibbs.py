@@ -18,7 +18,7 @@ from bayesfd._inference.proposal import StudentT
 from bayesfd._inference.run import check_room
 from bayesfd._inference.working import cholesky_each
 from bayesfd._priors.gaussian import GaussianPrior
-from bayesfd._support.arrays import Array
+from bayesfd._support.arrays import Array, consecutive
 
 _WARM_UP, _CHAIN_WARM_UP = 60, 20
 _MAP_STATES, _MAP_DRAWS = 120, 16  # the fewest states of the variances, and the draws at each
@@ -27,6 +27,8 @@ _CANDIDATES, _POOL = 3, 600
 _KNOWN_RESIDUAL = 100
 # Beyond this many multiplications for one step, the variances change only at every few steps.
 _STEP_COST, _MOST_PATIENCE = 3e7, 3
+# Autocorrelation times, by batch means, beyond which only every second or third step is kept.
+_SLOW, _BATCH, _FEWEST_TO_JUDGE = (4, 9), 20, 400
 
 
 class _Smoothing:
@@ -186,6 +188,22 @@ def mode_row(state: State, mode: Mode) -> tuple[Array, Array]:
     return np.concatenate([theta, *by_level]), np.append(mode.at.rho, variances)
 
 
+def _thinning(state: State, steps: list[tuple[Array, Array]]) -> int:
+    """The steps for each draw, from the slowest coefficient or total variance of the first chain."""
+    if len(steps) < _FEWEST_TO_JUDGE:
+        return 1
+    theta, rho = (np.vstack(part) for part in zip(*steps))
+    levels = [*state.levels, state.residual]
+    places = consecutive([len(state.prior.scales), *(level.size for level in levels)])[1:]
+    totals = [
+        np.exp(2 * rho[:, at]) @ (level.loadings**2).sum(axis=(0, 1))
+        for at, level in zip(places, levels)
+    ]
+    ranks = np.column_stack([theta[:, : state.prior.size], *totals]).argsort(0).argsort(0)
+    means = ranks[len(ranks) % _BATCH :].reshape(-1, _BATCH, ranks.shape[1]).mean(axis=1)
+    return 1 + int(np.searchsorted(_SLOW, (_BATCH * means.var(axis=0) / ranks.var(axis=0)).max()))
+
+
 def sample(state: State, mode: Mode, settings: Settings) -> Draws:
     """For "map", one short chain, with several draws at each state of the variances."""
     rng, rows = np.random.default_rng(settings.seed), [mode_row(state, mode)]
@@ -203,9 +221,13 @@ def sample(state: State, mode: Mode, settings: Settings) -> Draws:
         states = min(total, max(total // _MAP_DRAWS, _MAP_STATES) * len(chain.phases))
         chain.restart(0.0)
         rows += [chain.step(len(part)) for part in np.array_split(np.arange(total), states)]
+    thinning = 0
     for _ in range(0 if is_map else settings.chains):
         chain.restart(0.5)
-        rows += [chain.step() for _ in range(_CHAIN_WARM_UP + settings.draws)][_CHAIN_WARM_UP:]
+        steps = [chain.step() for _ in range(_CHAIN_WARM_UP + settings.draws)][_CHAIN_WARM_UP:]
+        thinning = thinning or _thinning(state, steps)
+        steps += [chain.step() for _ in range((thinning - 1) * settings.draws)]
+        rows += steps[::thinning]
     theta, rho = (np.vstack(part) for part in zip(*rows))
     if is_map:  # so that any stretch of the draws stands for them all
         order = np.append(0, 1 + rng.permutation(total))

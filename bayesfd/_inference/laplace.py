@@ -153,7 +153,7 @@ def _marginal_curvature(problem: Problem, at: Conditional, slope: Array, drift: 
     for j, nudge in enumerate(step * np.eye(len(at.rho))):
         moved = conditional_mode(problem, at.rho + nudge, at.theta + step * drift[j], 20, 1e-10)
         columns.append(-nudge if moved is None else _marginal_slope(problem, moved)[0] - slope)
-    hessian = -np.array(columns).reshape(len(at.rho), len(at.rho)) / step
+    hessian = -np.nan_to_num(columns, posinf=0, neginf=0).reshape(len(at.rho), len(at.rho)) / step
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     return (vectors * np.maximum(np.abs(values), 0.2)) @ vectors.T
 
