@@ -189,7 +189,7 @@ def mode_row(state: State, mode: Mode) -> tuple[Array, Array]:
 
 
 def _thinning(state: State, steps: list[tuple[Array, Array]]) -> int:
-    """The steps for each draw, from the slowest coefficient or total variance of the first chain."""
+    """The steps for each draw, by the slowest coefficient or total variance."""
     if len(steps) < _FEWEST_TO_JUDGE:
         return 1
     theta, rho = (np.vstack(part) for part in zip(*steps))

@@ -87,7 +87,8 @@ def _each(state: State, fitted: State, at: Conditional, rows: Array) -> Array:
     for part in blocks(len(rows), 4 * tensor.shape[1] * (width * len(state.levels) + len(theta))):
         chosen = rows[part]
         design = np.tensordot(state.x[chosen], tensor, 1)
-        mean, roots = design @ theta, {}
+        mean = design @ theta
+        roots: dict[tuple[str, int], tuple[Array, Array]] = {}
         for each, level, where in zip(state.members, state.levels, places.places):
             own, loadings = (
                 where[each.codes[chosen]],

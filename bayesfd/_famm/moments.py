@@ -115,8 +115,8 @@ class ScalarModel:
     def _weigh(self, ratios: Array) -> None:
         """The expectations of the estimates' products, as multiples of each covariance."""
         penalty = 1e-10 * np.diag(self.gram) + 1e-300
-        for at, ratio in zip(self.at, ratios):
-            penalty[at] = 1 / ratio
+        for own, ratio in zip(self.at, ratios):
+            penalty[own] = 1 / ratio
         self.inverse = np.linalg.inv(self.gram + np.diag(penalty))
         self.gain = np.eye(len(penalty)) - self.inverse * penalty  # of the estimates on the truth
         self.of_noise = self.gain @ self.inverse

@@ -144,8 +144,8 @@ class CurveResponse:
         return replace(self, offset=offset + level)
 
     def _check_support(self, table: Table) -> None:
-        y, highest = np.nan_to_num(self.values), self.trials[:, None]
-        highest = np.inf if self.family_name == "poisson" else highest
+        y = np.nan_to_num(self.values)
+        highest = np.inf if self.family_name == "poisson" else self.trials[:, None]
         wrong = ((y < 0) | (y % 1 != 0) | (y > highest)).any(axis=1)
         if not self.is_normal and wrong.any():
             needs = {"poisson": "of at least 0", "bernoulli": "0 or 1"}.get(self.family_name)

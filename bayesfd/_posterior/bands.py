@@ -160,7 +160,7 @@ def average(posterior: Posterior, function: Function, between: Any, prob: float)
     )
     if ends.shape != (2,) or not ends[0] < ends[1]:
         raise FormulaError(f"between must be a start and a later end, not {between!r}.")
-    t = np.linspace(*ends, 201)
+    t = np.linspace(ends[0], ends[1], 201)
     values = function.evaluate([t], [0]) @ trapezoid_weights(t) / np.ptp(t)
     lower, upper = interval(values[1:], prob)
     parts = {

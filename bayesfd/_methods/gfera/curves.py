@@ -114,7 +114,8 @@ class CurveComponents(CurveModel, HasComponents):
 
     def quantities(self, draws: Draws) -> list[Quantity]:
         """A loading function is summarised by its root mean square over t."""
-        parts, t = self._split(draws.theta), np.linspace(*self.response.grid[[0, -1]], 200)
+        parts, grid = self._split(draws.theta), self.response.grid
+        t = np.linspace(grid[0], grid[-1], 200)
         curves = [
             f.evaluate([t], [0])
             for k, p in enumerate(parts)
@@ -128,7 +129,8 @@ class CurveComponents(CurveModel, HasComponents):
         return result + super().quantities(draws)
 
     def functions(self, draws: Draws) -> dict[str, Function]:
-        parts, result = self._split(draws.theta), {}
+        parts = self._split(draws.theta)
+        result: dict[str, Function] = {}
         for each, (weights, _) in zip(self.sets, parts):
             result |= each.functions(weights)
         for k, (_, loading) in enumerate(parts):
