@@ -52,7 +52,7 @@ def bands(fit, name, at):
     return [(band["lower"].values, band["upper"].values) for band in found]
 
 
-def mixed(subjects, design, effect, replicate, method):
+def fitted(subjects, design, effect, replicate, method):
     rng = np.random.default_rng([replicate, subjects, list(DESIGNS).index(design)])
     (correlation, is_rising, kind), truth = DESIGNS[design], EFFECTS[effect]
     ids = np.repeat(np.arange(subjects), rng.integers(5, 21, subjects))
@@ -65,6 +65,23 @@ def mixed(subjects, design, effect, replicate, method):
     fit = bfd.FAMM("y ~ z + (1 + z | id)", {"y": bfd.Curves(y, T), "z": z, "id": ids}).fit(
         method, 250, random_seed=0
     )
+    return fit, y, z, ids
+
+
+def spreads(subjects, design, replicate):
+    fit = fitted(subjects, design, "smooth", replicate, "map")[0]
+    sigma = 0.5 + 1.5 * T if DESIGNS[design][1] else 1
+    truths = {
+        "sigma": sigma,
+        "sd[id]": 0.7,
+        "sd[id, z]": 0.4,
+        "share[id]": 1 / (1 + sigma**2 / 0.65),
+    }
+    return [{k: scored(*bands(fit, k, T), truth)["pointwise"] for k, truth in truths.items()}]
+
+
+def mixed(subjects, design, effect, replicate, method):
+    (fit, y, z, ids), truth = fitted(subjects, design, effect, replicate, method), EFFECTS[effect]
     band, wide = bands(fit, "z", T)
     own = np.array([np.polyfit(z[ids == j], y[ids == j], 1)[0] for j in range(subjects)])
     errors = own.std(axis=0, ddof=1) / np.sqrt(subjects)
@@ -130,7 +147,7 @@ def means(table, by):
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 100, ("mixed", "sample", "pffr", "incomplete"))
+    args = arguments(__doc__, 100, ("mixed", "sample", "spreads", "pffr", "incomplete"))
     every = range(args.replicates)
     for part, method, replicates in (("mixed", "map", every), ("sample", "sample", every[::10])):
         if part in args.parts:
@@ -144,6 +161,10 @@ if __name__ == "__main__":
             table = run(mixed, cases, args.workers)
             show(f"By cell, {method}", means(table, ["subjects", "design", "effect"]), 2)
             show("By the number of subjects", means(table, "subjects"))
+    if "spreads" in args.parts:
+        cases = grid(subjects=[4, 8, 20], design=list(DESIGNS)[:3], replicate=every[::3])
+        table = run(spreads, cases, args.workers)
+        show("Pointwise coverage of the sds", means(table, ["subjects", "design"]), 2)
     if "pffr" in args.parts:
         table = run(
             pffr, grid(correlation=[0.6, 0.9], rising=[False, True], replicate=every), args.workers

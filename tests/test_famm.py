@@ -297,3 +297,15 @@ def test_lick_has_the_slopes_of_lme4(data_file):
     band = model.fit("map", random_seed=0).band("lick_rate_050", at=[15, 30])
     assert band["estimate"].values == pytest.approx([0.505, -0.237], abs=0.04)
     assert band["sd"].values == pytest.approx([0.185, 0.088], abs=0.035)
+
+
+def test_the_bands_of_sds_hold_the_truth_between_the_components():
+    covered = []
+    for seed in range(4):
+        data = bfd.simulate.famm(8, 8, random_seed=seed)[0]
+        fit = quick(bfd.FAMM("y ~ speed + condition + (1 + speed | id)", data))
+        waves = ((np.cos(np.pi * np.outer(range(8), T)) / np.arange(1, 9)[:, None]) ** 2).sum(0)
+        band, truth = fit.band("sigma"), (0.3 + 0.4 * T) * np.sqrt(waves + 0.09)
+        covered.append(((band["lower"] < truth) & (truth < band["upper"])).mean())
+        assert (band["upper"] / band["lower"]).max() < 1.45  # a χ² interval's, for 50 degrees
+    assert np.mean(covered) > 0.85

@@ -13,6 +13,7 @@ import pandas as pd
 from bayesfd._data.table import Table
 from bayesfd._famm.effects import Called, SmoothEffect, along_t
 from bayesfd._inference.problem import Draws
+from bayesfd._methods.famm.variances import Variances
 from bayesfd._posterior.bands import distance_from_zero
 from bayesfd._results import Function, Quantity
 from bayesfd._splines.quadrature import trapezoid_weights
@@ -64,43 +65,8 @@ def effects(model: CurveModel, theta: Array) -> dict[str, Function]:
     return _covariate_effects(model, theta) | called
 
 
-class _Variances:
-    """Of the random curves along t, by draw."""
-
-    def __init__(self, model: CurveModel, draws: Draws) -> None:
-        self.model, self.scores = model, model.variances(draws)
-        self.members = model.members(model.inputs)
-
-    def of(self, k: int, products: Array, t: Array) -> Array:
-        """Level k's, for columns z with these mean products."""
-        loadings = self.model.response.from_nodes(t) @ self.model.levels[k].loadings
-        return self.scores[k] @ np.einsum("ef,etm,ftm->mt", products, loadings, loadings)
-
-    def residual(self, t: Array) -> Array:
-        response = self.model.response
-        noise = response.point_noise(self.model.covariances.noise, t) * response.varies(t)
-        return self.of(-1, np.ones((1, 1)), t) + noise
-
-    def in_rows(self, k: int, t: Array) -> Array:
-        values = self.members[k].values
-        return self.of(k, values.T @ values / len(values), t)
-
-    def total(self, t: Array) -> Array:
-        levels = (self.in_rows(k, t) for k in range(len(self.members)))
-        return sum(levels, self.residual(t)) + 1e-300
-
-    def sds(self) -> dict[str, Any]:
-        """By name, maps from t. An intercept's is at the zero of the slopes' columns."""
-        result: dict[str, Any] = {"sigma": lambda t: np.sqrt(self.residual(t))}
-        for k, (grouping, _, at) in enumerate(self.model.level_keys()):
-            for key, weights in zip(grouping.keys[at], grouping.as_given()[at, at]):
-                variance = partial(self.of, k, np.outer(weights, weights))
-                result[f"sd[{key}]"] = lambda t, variance=variance: np.sqrt(variance(t))
-        return result
-
-
 def spreads(model: CurveModel, draws: Draws) -> dict[str, Function]:
-    variances, response = _Variances(model, draws), model.response
+    variances, response = Variances(model, draws), model.response
 
     def function(label: str, values: Any, plotted: bool) -> Function:
         def evaluate(t: Array, order: int) -> Array:
@@ -142,7 +108,7 @@ def summarised(model: CurveModel, draws: Draws) -> list[Quantity]:
     result = (
         [Quantity("mean", np.column_stack([*means.values()]), "effect", [*means])] if means else []
     )
-    sds = _Variances(model, draws).sds().items()
+    sds = Variances(model, draws).sds().items()
     return result + [Quantity(name, np.sqrt(sd(t) ** 2 @ weights)) for name, sd in sds]
 
 
