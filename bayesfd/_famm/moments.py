@@ -18,7 +18,8 @@ from bayesfd._support.errors import DataError
 from bayesfd._support.storage import stored
 
 _KEPT_SHARE = 0.995
-_LEAST_SHARE = 0.05  # of a level's raw variance, which the other levels may not take from it
+# Of a level's raw variance, the other levels leave it this share, or this many standard errors.
+_LEAST_SHARE, _LEAST_ERRORS = 0.05, 0.5
 _FEWEST_DEGREES = 0.9
 
 
@@ -186,7 +187,10 @@ class ScalarModel:
         solved = np.linalg.lstsq(self._scaled, products.reshape(count, -1))[0].reshape(
             products.shape
         )
-        covariances = [at_least(_joined(solved[at]), each) for at, each in zip(places, raw)]
+        shares = np.maximum(_LEAST_ERRORS * np.sqrt(2 / np.maximum(self.freedom, 2)), _LEAST_SHARE)
+        covariances = [
+            at_least(_joined(solved[at]), *rest) for at, *rest in zip(places, raw, shares)
+        ]
         return Moments(covariances, [np.diag(each) for each in raw], self.freedom, added)
 
     def coefficient_covariance(self, j: int, moments: Moments) -> Array:
@@ -204,12 +208,12 @@ def _joined(blocks: Array) -> Array:
     return np.block([[blocks[a * width + b] for b in range(width)] for a in range(width)])
 
 
-def at_least(covariance: Array, raw: Array) -> Array:
-    """A valid covariance with these variances, but no less than a small share of `raw`."""
+def at_least(covariance: Array, raw: Array, share: float) -> Array:
+    """A valid covariance with these variances, but no less than a share of `raw`."""
     scale = np.sqrt(np.outer(np.diag(raw), np.diag(raw)))
-    excess = ((covariance + covariance.T) / 2 - _LEAST_SHARE * raw) / scale
+    excess = ((covariance + covariance.T) / 2 - share * raw) / scale
     sizes, axes = np.linalg.eigh(excess)
-    clipped = (axes * sizes.clip(0)) @ axes.T + _LEAST_SHARE * raw / scale
+    clipped = (axes * sizes.clip(0)) @ axes.T + share * raw / scale
     # Clipping adds variance, which each node gives back.
-    sds = np.sqrt((np.diag(excess).clip(0) + _LEAST_SHARE) / np.diag(clipped))
+    sds = np.sqrt((np.diag(excess).clip(0) + share) / np.diag(clipped))
     return clipped * np.outer(sds, sds) * scale
