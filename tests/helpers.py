@@ -44,12 +44,12 @@ def quick(model):
     return model.fit("map", draws=200, chains=2, random_seed=0)
 
 
-def assert_converged(fit, ess):
+def assert_converged(fit, ess, problems=()):
     checked = fit._posterior.convergence
     assert checked["r_hat"].max() <= 1.01
     assert checked["ess_bulk"].min() >= ess
     assert not fit.idata.sample_stats["diverging"].values.any()
-    assert fit.diagnose(loo=False).ok
+    assert [each.check for each in fit.diagnose(loo=False).problems] == list(problems)
 
 
 def pymc_density(model):

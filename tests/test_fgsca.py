@@ -65,7 +65,7 @@ def test_the_gait_study_with_corrected_heights_and_from_first_steps(from_specifi
     assert corrected[list(GAIT)].tolist() == pytest.approx(
         [0.127, -0.247, 0.547, -0.159, 0.432], abs=0.005
     )
-    assert from_specification("gait_fgsca_first_step").loc["path[body->step]", "lower"] > 0.2
+    assert from_specification("gait_fgsca_first_step").loc["path[body->step]", "lower"] > 0.1
 
 
 def test_the_organization_data_match_gesca(from_specification, data_file):

@@ -222,7 +222,7 @@ def test_dti_status(first_visits, term):
 def test_dti_repeated_visits(dti):
     fit = bfd.FGAM("pasat ~ lf(cca) + (1 | id)", dti[dti["case"] == 1]).fit(random_seed=1)
     assert len(fit.rows) == 340
-    assert_converged(fit, 400)
+    assert_converged(fit, 400, ["bound"])  # a tenth of the scores are the highest possible
 
 
 def test_perfect_separation_converges():

@@ -108,13 +108,14 @@ def test_the_predictor_flows_through_the_named_parameters():
     assert {"coefficients_z", "x", "effect[site]", "tau[x]", "sd[site]"} <= set(built.named_vars)
 
 
-@pytest.mark.parametrize("name", ["fgam", "gfera", "famm", "index", "latent"])
+# Latent FGSCA takes minutes, so it is left to benchmarks/pymc_sampling.py.
+@pytest.mark.parametrize("name", ["fgam", "gfera", "famm", "index"])
 def test_plain_sampling_gives_the_fast_paths_bands(name, tmp_path):
     model = MODELS[name]()
     theirs = model.from_pymc(sample(model=model.build()))
     ours, function = (
         model.fit(draws=500, random_seed=0),
-        theirs.functions[1 if name in "famm index latent" else 0],
+        theirs.functions[1 if name in ("famm", "index") else 0],
     )
     first, second = theirs.band(function, 0.8), ours.band(function, 0.8)
     for part in ("estimate", "lower", "upper"):

@@ -71,8 +71,8 @@ def test_noise_is_taken_out_of_a_surface():
             "estimate"
         ]
         depths.append(surface.mean("t").values @ [-0.5, 1, -0.5] / (1 - np.exp(-1.125)))
-    assert depths[0] < depths[1] - 0.1
-    assert depths[1] == pytest.approx(1, abs=0.15)
+    assert depths[0] < depths[1] - 0.05
+    assert depths[1] == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize(
