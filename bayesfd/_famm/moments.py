@@ -189,7 +189,8 @@ class ScalarModel:
         )
         shares = np.maximum(_LEAST_ERRORS * np.sqrt(2 / np.maximum(self.freedom, 2)), _LEAST_SHARE)
         covariances = [
-            at_least(_joined(solved[at]), *rest) for at, *rest in zip(places, raw, shares)
+            at_least(_joined(solved[at]), each, share)
+            for at, each, share in zip(places, raw, shares)
         ]
         return Moments(covariances, [np.diag(each) for each in raw], self.freedom, added)
 

@@ -18,9 +18,6 @@ from bayesfd._support.arrays import Array
 if TYPE_CHECKING:
     from bayesfd._methods.famm.description import CurveModel
 
-# The share of that uncertainty which smoothing along t leaves, where errors correlate strongly.
-_UNSMOOTHED = 0.6
-
 
 class Variances:
     def __init__(self, model: CurveModel, draws: Draws) -> None:
@@ -40,7 +37,7 @@ class Variances:
 
     def _widened(self, k: int, variances: Array, loadings: Array) -> Array:
         level, flat = self.model.levels[k], np.hstack(list(loadings))
-        chance = _UNSMOOTHED * special.polygamma(1, max(level.freedom - level.added, 1) / 2)
+        chance = special.polygamma(1, max(level.freedom - level.added, 1) / 2)
         lacking = (chance - np.log(variances + 1e-300).var(axis=0)).clip(0)
         # A product of two random curves has the correlations of a sample variance.
         unit = (flat / (np.linalg.norm(flat, axis=1, keepdims=True) + 1e-300)).astype(np.float32)
