@@ -167,7 +167,7 @@ def test_a_functional_response_has_loading_functions():
 
 
 def test_dti_keeps_every_first_visit(first_visits):
-    fit = bfd.GFERA("case ~ cca + rcst", first_visits, "bernoulli").fit(random_seed=1)
+    fit = bfd.GFERA("case ~ cca + rcst", first_visits, "bernoulli").fit(draws=1500, random_seed=1)
     assert len(fit.rows) == 142
     assert_converged(fit, 1000)
 
