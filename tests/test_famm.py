@@ -309,3 +309,12 @@ def test_the_bands_of_sds_hold_the_truth_between_the_components():
         covered.append(((band["lower"] < truth) & (truth < band["upper"])).mean())
         assert (band["upper"] / band["lower"]).max() < 1.6  # a χ² interval has 1.49
     assert np.mean(covered) > 0.85
+
+
+def test_very_sparse_curves_get_a_note(fit):
+    kept = np.random.default_rng(0).random((120, 50)).argsort(axis=1) < 6
+    sparse = bfd.FAMM(
+        "y ~ speed", DATA | {"y": bfd.Curves(np.where(kept, DATA["y"].values, np.nan))}
+    )
+    assert "about 6 points a curve" in repr(quick(sparse))
+    assert "points a curve" not in repr(fit)

@@ -28,6 +28,7 @@ from bayesfd._terms.covariates import read_variable
 from bayesfd._terms.design import Design, term_names
 
 _SURFACE_SHAPES = 5
+_FEW_POINTS = 10
 
 
 class Setup:
@@ -149,6 +150,7 @@ class Setup:
             for each, need in zip(model.effects, learnt.needs)
             if need.is_too_sharp or each.basis.splines.size < 0.45 * need.size * (need.size > 20)
         ]
+        model.cautions += _too_sparse(response)
         completed: Array = learnt.covariances.completed
         model.cautions += scalars.dependence(
             completed, response.name, self.design, self.inputs, table
@@ -164,3 +166,11 @@ class Setup:
 def _too_sharp(label: str) -> Finding:
     message = f"The effect of '{label}' has detail that its basis cannot hold."
     return Finding("basis", True, message, "Raise k, or leave it to be chosen; or transform t.")
+
+
+def _too_sparse(response: CurveResponse) -> list[Finding]:
+    points = (~np.isnan(response.values)).sum(axis=1).mean()
+    if points >= min(_FEW_POINTS, len(response.nodes) / 2):
+        return []
+    message = f"With about {points:.0f} points a curve, simultaneous bands can be too narrow."
+    return [Finding("sparse", False, message, "Rely on pointwise bands, not on regions and tests.")]
