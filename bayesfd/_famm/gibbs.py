@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import lapack
 
-from bayesfd._famm.response import by_pattern
 from bayesfd._famm.state import State
 from bayesfd._famm.system import Equations
 from bayesfd._inference.factor import Curvature, Factor
@@ -18,7 +17,7 @@ from bayesfd._inference.proposal import StudentT
 from bayesfd._inference.run import check_room
 from bayesfd._inference.working import cholesky_each
 from bayesfd._priors.gaussian import GaussianPrior
-from bayesfd._support.arrays import Array, consecutive
+from bayesfd._support.arrays import Array, by_pattern, consecutive
 
 _WARM_UP, _CHAIN_WARM_UP = 60, 20
 _MAP_STATES, _MAP_DRAWS = 120, 16  # the fewest states of the variances, and the draws at each

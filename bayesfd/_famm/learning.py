@@ -13,14 +13,14 @@ import numpy as np
 
 from bayesfd._famm.mean import Mean
 from bayesfd._famm.moments import Level, Membership, Moments, ScalarModel
-from bayesfd._famm.response import MOST_NODES, CurveResponse, Sites, by_pattern
+from bayesfd._famm.response import MOST_NODES, CurveResponse, Sites
 from bayesfd._famm.shapes import Need, needs
 from bayesfd._famm.state import State
 from bayesfd._famm.system import group_blocks
 from bayesfd._inference.factor import Factor
 from bayesfd._priors.gaussian import GaussianPrior
 from bayesfd._splines.basis import Basis
-from bayesfd._support.arrays import Array
+from bayesfd._support.arrays import Array, by_pattern
 from bayesfd._support.storage import stored
 
 # White noise, as a share of the residual variance, where the nodes are the points. No direction can

@@ -16,7 +16,7 @@ from bayesfd._families.response import read_trials
 from bayesfd._splines.quadrature import normal_rule
 from bayesfd._splines.smoother import observed_patterns
 from bayesfd._support import limits
-from bayesfd._support.arrays import Array, blocks
+from bayesfd._support.arrays import Array, blocks, by_pattern
 from bayesfd._support.errors import DataError, FormulaError, listed, whole_number
 from bayesfd._support.storage import stored
 
@@ -64,16 +64,6 @@ class Sites:
     def log_density(self, means: Array) -> Array:
         """For (…, curves, nodes) values."""
         return self.constant + ((self.linear + self.score(means)) * means).sum(axis=-1) / 2
-
-
-def by_pattern(matrices: Array, pattern: Array, vectors: Array) -> Array:
-    """Each curve's vector, of (…, curves, size), times the matrix of its pattern."""
-    if len(matrices) == 1:
-        return vectors @ matrices[0].T
-    result = np.empty((*vectors.shape[:-1], matrices.shape[1]))
-    for rows in blocks(len(pattern), matrices[0].size):
-        result[..., rows, :] = (matrices[pattern[rows]] @ vectors[..., rows, :, None])[..., 0]
-    return result
 
 
 @stored("curve_response")

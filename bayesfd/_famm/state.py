@@ -9,14 +9,14 @@ import numpy as np
 
 from bayesfd._famm.mean import Mean
 from bayesfd._famm.moments import Level, Membership
-from bayesfd._famm.response import Sites, by_pattern
+from bayesfd._famm.response import Sites
 from bayesfd._famm.system import Equations, Layout, Reduced
 from bayesfd._inference.factor import Curvature, Factor
 from bayesfd._inference.laplace import Mode, best_scales, conditional_mode
 from bayesfd._inference.problem import Likelihood, Problem
 from bayesfd._inference.search import find_mode
 from bayesfd._priors.gaussian import GaussianPrior
-from bayesfd._support.arrays import Array
+from bayesfd._support.arrays import Array, by_pattern
 
 
 class Quadratic(Likelihood):

@@ -51,14 +51,14 @@ def all_coefficients(
         residual = (y[rows] - glm.predictor(prior.mean + factor.solve(target), rows)) * root
         # The hat matrix H is hat_root @ hat_root', plus what the groups add.
         hat_root = (glm.predictor(factor.rows, rows) - glm.offset[rows]).T * root[:, None]
-        if is_single:
+        if is_single:  # the held-out residual is r / (1 − H_ii)
             leverage = np.einsum("ij,ij->i", hat_root, hat_root)
             leverage += groups.variances(factor, rows) * root**2 if groups else 0
-        elif groups and not groups.is_diagonal:
-            hat_root = np.hstack([hat_root, factor.block.project(group_columns) * root[:, None]])
-        if is_single:  # the held-out residual is r / (1 − H_ii)
             squares, log_det = residual**2 / (1 - leverage), np.log1p(-leverage)
         else:
+            if groups and not groups.is_diagonal:
+                of_groups = factor.block.project(group_columns) * root[:, None]
+                hat_root = np.hstack([hat_root, of_groups])
             squares, log_det = np.empty((2, len(folds)))
             for j, fold in enumerate(folds):
                 at = slice(starts[j], starts[j + 1])

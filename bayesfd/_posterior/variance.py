@@ -42,7 +42,12 @@ def p_value(residuals: Array, columns: Array) -> float:
     if not 0 < width < count / 4 or not sizes.any():
         return 1.0
     share = min(float(((sizes @ frame) ** 2).sum() / (sizes @ sizes)), 1.0)
-    return float(special.betainc((count - 1 - width) / 2, width / 2, 1 - share))
+    return share_p_value(share, count, width)
+
+
+def share_p_value(share: float, rows: int, width: int) -> float:
+    """The F test of `width` columns that explain this share of a variance."""
+    return float(special.betainc((rows - 1 - width) / 2, width / 2, 1 - share))
 
 
 def fitted_variances(residuals: Array, columns: Array) -> Array:

@@ -17,7 +17,7 @@ from bayesfd._data.gaps import interpolate
 from bayesfd._data.table import Table
 from bayesfd._fpca.reduced_rank import Moments, ReducedRank
 from bayesfd._splines.basis import Basis
-from bayesfd._support.arrays import Array
+from bayesfd._support.arrays import Array, by_pattern
 from bayesfd._support.storage import stored
 
 _STEPS, _TOLERANCE = 60, 2e-3
@@ -129,7 +129,7 @@ class Filler:
         if known is not None:
             root, means = self.root, means + (known - self.centre) @ self.effects[1:]
         products = moments.times_gram(self.model.loadings)
-        explained = _by_pattern(products, moments.pattern, means)
+        explained = by_pattern(products, moments.pattern, means)
         given = replace(self.model, loadings=self.model.loadings @ root)
         white, covariances = given.condition(replace(moments, cross=moments.cross - explained))
         return means + white @ root.T, root @ covariances @ root.T
@@ -162,12 +162,6 @@ def in_waves(filled: Array, grid: Array, points: float) -> ReducedRank:
     )
 
 
-def _by_pattern(matrices: Array, pattern: Array, vectors: Array) -> Array:
-    if len(matrices) == 1:
-        return vectors @ matrices[0].T
-    return (matrices[pattern] @ vectors[:, :, None])[:, :, 0]
-
-
 def _shrunk(covariance: Array, count: int) -> Array:
     """Towards its diagonal, as far as its correlations could be chance (Schäfer and Strimmer)."""
     sds = np.sqrt(np.diag(covariance))
@@ -179,7 +173,7 @@ def _shrunk(covariance: Array, count: int) -> Array:
 def _noise(model: ReducedRank, moments: Moments, means: Array, covariances: Array) -> float:
     fitted = model.mean + means @ model.loadings.T
     squares = (
-        fitted * (_by_pattern(moments.gram, moments.pattern, fitted) - 2 * moments.cross)
+        fitted * (by_pattern(moments.gram, moments.pattern, fitted) - 2 * moments.cross)
     ).sum()
     unknown = (model.loadings.T @ moments.times_gram(model.loadings) * covariances).sum(axis=(1, 2))
     squares += moments.squares.sum() + unknown[moments.pattern].sum()

@@ -35,3 +35,13 @@ def mirrored_noise(rng: np.random.Generator, count: int, size: int) -> Array:
 def signs(values: Array | float) -> Array:
     """±1, with +1 for zero."""
     return np.where(values < 0, -1.0, 1.0)
+
+
+def by_pattern(matrices: Array, pattern: Array, vectors: Array) -> Array:
+    """Each curve's vector, of (…, curves, size), times the matrix of its pattern."""
+    if len(matrices) == 1:
+        return vectors @ matrices[0].T
+    result = np.empty((*vectors.shape[:-1], matrices.shape[1]))
+    for rows in blocks(len(pattern), matrices[0].size):
+        result[..., rows, :] = (matrices[pattern[rows]] @ vectors[..., rows, :, None])[..., 0]
+    return result

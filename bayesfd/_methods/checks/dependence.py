@@ -11,8 +11,8 @@ from scipy import special
 
 from bayesfd._data.columns import as_times, time_kind
 from bayesfd._data.table import Table
-from bayesfd._methods.checks.linear_fit import LinearFit, spelt
-from bayesfd._posterior.variance import leading_scores
+from bayesfd._methods.checks.linear_fit import LinearFit, spelt, without_levels
+from bayesfd._posterior.variance import leading_scores, share_p_value
 from bayesfd._results import Finding
 from bayesfd._support.arrays import Array
 from bayesfd._terms.curve_term import CurveTerm
@@ -53,8 +53,8 @@ def _anova(values: Array, codes: Array) -> tuple[float, float, float]:
     share, size = min(share, 1 - 1e-12), counts @ counts / rows
     ratio = share / (groups - 1) / ((1 - share) / (rows - groups))
     correlation = (ratio - 1) / (ratio - 1 + (rows - size) / (groups - 1))
-    p_value = special.betainc((rows - groups) / 2, (groups - 1) / 2, 1 - share)
-    return float(p_value), float(correlation), float(1 + (size - 1) * correlation)
+    p_value = share_p_value(share, rows, int(groups) - 1)
+    return p_value, float(correlation), float(1 + (size - 1) * correlation)
 
 
 def _columns(table: Table) -> Iterator[tuple[str, pd.Series]]:
@@ -182,7 +182,7 @@ def _left_out_slope(fit: LinearFit) -> Finding | None:
     if not found or (best := min(found))[0] > fit.level / len(found) or best[1] < 1.5:
         return None
     _, ratio, name, label = best
-    variable = re.sub(r"\[[^]]*\]", "", label)
+    variable = without_levels(label)
     return Finding(
         "slopes",
         True,

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import re
-
 import numpy as np
 
 from bayesfd._families.blur import Law
-from bayesfd._methods.checks.linear_fit import LinearFit, spelt
+from bayesfd._methods.checks.linear_fit import LinearFit, spelt, without_levels
 from bayesfd._posterior import variance
 from bayesfd._results import Finding
 from bayesfd._support.arrays import Array
@@ -59,7 +57,7 @@ def _unequal_variance(fit: LinearFit) -> Finding | None:
     candidates: dict[str, Array] = {}
     for label, column in zip(covariates.coefficient_labels(), plain.T):
         if label != "Intercept":
-            text = re.sub(r"\[[^]]*\]", "", label)
+            text = without_levels(label)
             candidates[text] = np.hstack(
                 [candidates.get(text, plain[:, :0]), variance.with_square(column)]
             )

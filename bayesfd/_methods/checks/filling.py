@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
 
 from bayesfd._data.curves import survey
 from bayesfd._methods.checks.linear_fit import LinearFit
+from bayesfd._posterior.variance import share_p_value
 from bayesfd._results import Finding
 
 _SHARE = 0.02  # of the residual variance
@@ -30,7 +30,7 @@ def informative_gaps(fit: LinearFit) -> list[Finding]:
         ]
         errors, width = fit.errors - fit.errors.mean(), frame.shape[1] - 1
         share = ((errors @ frame) ** 2).sum() / (errors @ errors)
-        p_value = special.betainc((len(errors) - 1 - width) / 2, width / 2, 1 - share)
+        p_value = share_p_value(share, len(errors), width)
         if p_value < fit.level and share > _SHARE:
             message = (
                 f"How much of '{source.variable}' was observed predicts '{fit.name}', beyond what "

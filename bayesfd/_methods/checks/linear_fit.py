@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
@@ -62,3 +63,8 @@ class LinearFit:
 def spelt(name: str) -> str:
     """As a formula takes it."""
     return name if name.replace(".", "_").isidentifier() else f"`{name}`"
+
+
+def without_levels(label: str) -> str:
+    """The term that a coefficient's label belongs to."""
+    return re.sub(r"\[[^]]*\]", "", label)
