@@ -17,6 +17,7 @@ from bayesfd._formula.options import positive
 from bayesfd._posterior import bands, conditions, export, loo, netcdf, performance
 from bayesfd._posterior.abilities import (
     Grouped,
+    HasClasses,
     HasComponents,
     HasConditions,
     HasCurveTerms,
@@ -302,6 +303,17 @@ class Fit:
         return summarise(
             self._posterior, self._description.scores(self._posterior.draws, table), "mean", prob
         )
+
+    def membership(self, new: Data | None = None, prob: float = 0.95) -> pd.DataFrame:
+        """For a mixture: each row's probability of each class, given its response if it has one.
+
+        `result["estimate"]`, `["lower"]` and `["upper"]` each have a column for each class.
+        """
+        if not isinstance(self._description, HasClasses):
+            raise FormulaError("Only a GFERA with n_classes above 1 has classes.")
+        table = None if new is None else self._description.rows.read(new)
+        forecast = self._description.membership(self._posterior.draws, table)
+        return summarise(self._posterior, forecast, "mean", prob)
 
     def test(self, name: str, null: str = "zero") -> Evidence:
         """The evidence that a term matters or, with null="linear", that it is not linear in x.

@@ -16,6 +16,7 @@ from bayesfd._data.names import label_order
 from bayesfd._data.table import Table
 from bayesfd._families.blur import BlurredLaw, FlattenedLaw, Law
 from bayesfd._families.family import FAMILIES, Family, resolve_family
+from bayesfd._formula.parser import Formula
 from bayesfd._priors.distributions import PriorChoices
 from bayesfd._priors.gaussian import PriorContext, Scale
 from bayesfd._splines.quadrature import normal_rule
@@ -55,8 +56,9 @@ class Response:
         link: Any,
         trials: Any = None,
         event: object = None,
-        weights: str | None = None,
+        formula: Formula | None = None,
     ) -> Response:
+        formula = formula or Formula(name)
         family, link = resolve_family(family, link)
         if family == "binomial" and trials is None:
             family = "bernoulli"
@@ -81,7 +83,7 @@ class Response:
         self = cls(name, family, link, np.zeros(0), np.zeros(0), trials or 1, levels)
         self = replace(self, values=self.read(table), trials=self.read_trials(table))
         self._check_support(table.index)
-        return replace(self, weights=read_weights(table, weights))
+        return replace(self, weights=read_weights(table, formula.weights))
 
     @cached_property
     def family(self) -> Family:
@@ -97,6 +99,11 @@ class Response:
     @property
     def is_discrete(self) -> bool:
         return self.family.support in ("binary", "trials", "count")
+
+    @property
+    def has_fixed_variance(self) -> bool:
+        """Whether the residuals' size can say nothing against the family."""
+        return bool(self.levels)
 
     def describe(self) -> str:
         text = f"{self.family_name}, {self.link_name} link"

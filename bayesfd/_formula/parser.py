@@ -13,7 +13,7 @@ from typing import Any
 from bayesfd._formula.options import Options, Sizes
 from bayesfd._formula.tokens import Tokens
 from bayesfd._support import limits
-from bayesfd._support.errors import FormulaError, suggestion
+from bayesfd._support.errors import FormulaError, one_of, suggestion
 from bayesfd._support.storage import stored
 
 TRANSFORMS = ("log", "log2", "log10", "log1p", "sqrt", "exp", "abs")
@@ -28,7 +28,7 @@ _R_FUNCTIONS = {
         "re": "Write (1 | group).",
         "corAR1 corCAR1 ar1 arma": "Write ar(time, group).",
         "cbind": "Write counts as 'y | trials(n) ~ …', and several responses as 'a + b ~ …'.",
-        "Surv strata": "There is no survival family; predictor() puts the terms in your own model.",
+        "Surv": "Write 'time | event(died) ~ …' with family='cox', and entry(start) after a '+'.",
         "lf.vd peer ff sff": "The terms for curves are lf, af and fpc.",
     }.items()
     for name in names.split()
@@ -103,6 +103,16 @@ class SeriesCall:
     group: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True)
+class Censoring:
+    """cens(column), cens(column, 'left'), or cens(lower=…, upper=…)."""
+
+    column: str | None = None
+    side: str | None = None
+    lower: float | None = None
+    upper: float | None = None
+
+
 @dataclass
 class Formula:
     text: str
@@ -114,8 +124,21 @@ class Formula:
     groups: list[GroupCall] = field(default_factory=list)
     series: SeriesCall | None = None
     weights: str | None = None
+    event: str | None = None
+    entry: str | None = None
+    cens: Censoring | None = None
+    strata: tuple[str, ...] = ()
     dispersion: Formula | None = None
     offsets: list[Variable] = field(default_factory=list)
+
+    @property
+    def is_censored(self) -> bool:
+        return bool(self.event or self.entry or self.cens or self.strata)
+
+    def response_columns(self) -> list[str]:
+        """Those that qualify the response."""
+        names = self.weights, self.event, self.entry, self.cens and self.cens.column
+        return [name for name in names if isinstance(name, str)]
 
     def columns(self) -> list[str]:
         """The single columns that the right side needs."""
@@ -123,6 +146,7 @@ class Formula:
         names = [v.name for term in (*terms, self.offsets) for v in term]
         names += [call.variable for call in self.calls if not call.signature.reads_curves]
         names += [column for group in self.groups for column in group.columns]
+        names += self.strata
         if self.series:
             names += [*filter(None, [self.series.time]), *self.series.group]
         return names + (self.dispersion.columns() if self.dispersion else [])
@@ -160,7 +184,8 @@ class _Parser:
             self.tokens.take()
         self.tokens.accept("~")
         formula = self._right_side()
-        if formula.groups or formula.series or formula.offsets or not formula.intercept:
+        others = formula.groups, formula.series, formula.offsets, formula.strata
+        if any(others) or not formula.intercept:
             raise FormulaError(
                 "The formula for sigma keeps its intercept, and takes no (… | group), ar() or "
                 "offset(). Write a grouping as a category: C(group)."
@@ -203,17 +228,48 @@ class _Parser:
 
     def _addition(self) -> None:
         tokens, word = self.tokens, self.tokens.peek().text
-        if word in ("cens", "trunc", "se", "mi", "rate"):
-            raise _from_r(f"brms's {word}()", "trials(n) and weights(w) may follow '|'.")
-        if word not in ("trials", "weights"):
-            raise tokens.error("trials(n) or weights(w)")
+        offered = "trials(n), weights(w), event(died), entry(start) or cens(c)"
+        if word in ("trunc", "se", "mi", "rate"):
+            raise _from_r(f"brms's {word}()", f"After '|' may come {offered}.")
+        if word not in ("trials", "weights", "event", "entry", "cens"):
+            raise tokens.error(offered)
         if getattr(self.formula, word) is not None:
             raise FormulaError(f"The formula has {word}() twice.")
         tokens.take()
         tokens.expect("(")
-        is_count = word == "trials" and tokens.peek().kind == "number"
-        setattr(self.formula, word, tokens.literal() if is_count else tokens.name())
+        if word == "cens":
+            self.formula.cens = self._censoring()
+        else:
+            is_count = word == "trials" and tokens.peek().kind == "number"
+            setattr(self.formula, word, tokens.literal() if is_count else tokens.name())
         tokens.expect(")")
+
+    def _censoring(self) -> Censoring:
+        tokens, bounds = self.tokens, dict[str, Any]()
+        if not tokens.at("=", ahead=1):
+            column = tokens.name()
+            if not tokens.accept(","):
+                return Censoring(column)
+            if tokens.peek().kind == "name":
+                raise _from_r("An interval in cens()", "Censoring is on the left or on the right.")
+            return Censoring(column, one_of(tokens.literal(), ("left", "right"), "side in cens():"))
+        while not bounds or tokens.accept(","):
+            tokens.keyword(bounds)
+        for key, value in bounds.items():
+            one_of(key, ("lower", "upper"), "option of cens():")
+            if type(value) not in (int, float):
+                raise FormulaError(f"{key} in cens() must be a number, not {value!r}.")
+        return Censoring(**bounds)
+
+    def _strata(self) -> None:
+        tokens = self.tokens
+        tokens.position += 2
+        self.formula.strata += self._cell()
+        while tokens.accept(","):
+            self.formula.strata += self._cell()
+        tokens.expect(")")
+        if tokens.at("*", ":", "/"):
+            raise FormulaError("strata() must stand by itself, added with '+'.")
 
     def _is_at_group(self) -> bool:
         tokens, ahead, depth = self.tokens, 1, int(self.tokens.at("("))
@@ -276,6 +332,9 @@ class _Parser:
             return True
         if first.kind == "name" and first.text == "ar" and tokens.at("(", ahead=1):
             self._series()
+            return True
+        if first.kind == "name" and first.text == "strata" and tokens.at("(", ahead=1):
+            self._strata()
             return True
         if first.kind != "name" or first.text not in (*self.signatures, "offset"):
             return False
@@ -362,7 +421,7 @@ class _Parser:
         name = tokens.name()
         if not tokens.accept("("):
             return Variable(name)
-        if name in (*self.signatures, "offset", "ar"):
+        if name in (*self.signatures, "offset", "ar", "strata"):
             raise FormulaError(f"{name}() must stand by itself, added with '+'.")
         known = (*self.signatures, "offset", "ar", *TRANSFORMS, "C", "factor", "I")
         name = _ALIASES.get(name, name)

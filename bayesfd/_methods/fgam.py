@@ -94,7 +94,7 @@ class FGAM(Model):
         parsed = parse_formula(formula, SIGNATURES, sigma)
         table, trials = read_formula_rows(parsed, as_table(data, True), missing, trials)
         response = Response.learn(
-            table, only_response(parsed, table), family, link, trials, event, parsed.weights
+            table, only_response(parsed, table), family, link, trials, event, parsed
         )
         check_dispersion(parsed, response)
 

@@ -19,6 +19,7 @@ from bayesfd._formula.parser import Formula, Variable
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Mode
 from bayesfd._inference.problem import Draws, Problem
+from bayesfd._methods.nulls import null_model
 from bayesfd._posterior.abilities import Grouped, Growing, HasPredictor, NullModel, Testable
 from bayesfd._posterior.description import Description, Forecast
 from bayesfd._posterior.predict import FITTED, respond
@@ -28,7 +29,6 @@ from bayesfd._pymc import variables
 from bayesfd._pymc.observed import observe
 from bayesfd._pymc.scope import Scope
 from bayesfd._results import Finding, Function, Quantity
-from bayesfd._support import limits
 from bayesfd._support.arrays import Array, mirrored_noise
 from bayesfd._support.errors import DataError, FormulaError
 from bayesfd._terms.covariates import Covariates
@@ -66,7 +66,9 @@ def read_formula_rows(
             raise FormulaError(f"The response '{name}' is also among the predictors.")
     functional = [name for name in formula.responses if table.has_curves(name)]
     scalars = [name for name in formula.responses if name not in functional]
-    scalars += [*right, *(name for name in (trials, formula.weights) if isinstance(name, str))]
+    if functional and formula.is_censored:
+        raise FormulaError("Curves as responses take no event(), entry(), cens() or strata().")
+    scalars += [*right, *formula.response_columns(), *[trials] * isinstance(trials, str)]
     table = table.complete(missing, scalars, [*sets, *functional])
     table.guides = partial(_guides, table, formula, columns, sets)
     return table, trials
@@ -116,34 +118,6 @@ def design_prior(design: Design, response: Response, context: PriorContext) -> G
     return GaussianPrior.join(
         [design.prior(context)], response.scales(context), response.family.has_dispersion
     )
-
-
-def null_model(
-    response: Response, design: Design, inputs: Inputs, prior: GaussianPrior, name: str, null: str
-) -> list[NullModel]:
-    """The linear model without the term `name`, if it has one; `prior` is the whole model's."""
-    parts = [term.alternative(name, null) for term in design.terms]
-    parts += [
-        np.ones(g.size) if (g.name, null) == (name, "zero") and name in design.testable() else None
-        for g in design.groupings
-    ]
-    if all(part is None for part in parts):
-        return []
-    sizes = [at.stop - at.start for at in design.slices()]
-    variances = np.concatenate(
-        [np.zeros(n) if part is None else part for part, n in zip(parts, sizes)]
-    )
-    keep, tested = variances == 0, np.flatnonzero(variances)
-    limits.check_coefficients(len(tested), f"The test of '{name}'")
-    glm = Glm.of(response, design, inputs)
-    of_dispersion = design.dispersion_at.start <= tested[0] < design.dispersion_at.stop
-    columns = (
-        glm.dispersion[:, tested]
-        if of_dispersion and glm.dispersion is not None
-        else glm.columns(tested)
-    )
-    problem = Problem(glm.restricted(keep), prior.restricted(keep))
-    return [NullModel(problem, columns * np.sqrt(variances[tested]), of_dispersion)]
 
 
 class Regression(Description, Testable, Grouped, Growing, HasPredictor):

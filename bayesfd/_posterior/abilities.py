@@ -100,6 +100,12 @@ class HasComponents(Protocol):
 
 
 @runtime_checkable
+class HasClasses(Protocol):
+    def membership(self, draws: Draws, table: Table | None) -> Forecast:
+        """Each row's probability of each class, given its response if the table has one."""
+
+
+@runtime_checkable
 class HasCurveTerms(Protocol):
     def contributions(self, draws: Draws, name: str, table: Table) -> list[Function]:
         """For each row, what its curve `name` adds to the linear predictor at each t."""

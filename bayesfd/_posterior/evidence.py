@@ -93,9 +93,10 @@ def _test(model: NullModel) -> tuple[float, float]:
     if not len(scores.directions()[0]):
         return 1.0, 0.0
     inflation: Array | float = 1.0
-    if glm.response.is_discrete and not model.of_dispersion:
+    may_vary = not (glm.response.has_fixed_variance or model.of_dispersion)
+    if may_vary and glm.response.is_discrete:
         inflation = _overdispersion(problem, at, scores)
-    elif not model.of_dispersion and (variances := _variances(problem, at, scores)) is not None:
+    elif may_vary and (variances := _variances(problem, at, scores)) is not None:
         weights = glm.masked(1 / variances)
         glm = glm.with_response(replace(glm.response, weights=weights * glm.count / weights.sum()))
         problem = Problem(glm, problem.prior, [at.theta])
@@ -145,8 +146,6 @@ def _sandwich(scores: Scores, squares: Array, typical: float) -> Array:
 
 def _overdispersion(problem: Problem, at: Conditional, scores: Scores) -> Array | float:
     glm = cast(Glm, problem.likelihood)
-    if glm.response.levels:
-        return 1.0
     # Counts that are nearly certain say nothing of dispersion.
     squares, counts = _left_by_both(problem, at, scores) ** 2, glm.masked(np.ones(glm.n_rows))
     trust = np.minimum(glm.weights(at.theta, at.rho[: problem.n_aux]) / np.maximum(counts, 1e-9), 1)

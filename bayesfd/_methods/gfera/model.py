@@ -219,7 +219,7 @@ def _with_responses(
     responses = []
     for name in names:
         chosen = {key: per_name(value, name, names, key) for key, value in given.items()}
-        chosen |= {"family": chosen["family"] or "gaussian", "weights": formula.weights}
+        chosen |= {"family": chosen["family"] or "gaussian", "formula": formula}
         responses.append(Response.learn(table, name, **chosen))
     if len(responses) > 1:
         model = SeveralResponses()

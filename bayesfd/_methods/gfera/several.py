@@ -17,7 +17,8 @@ from bayesfd._inference.search import find_mode
 from bayesfd._methods.direction import free_size, pymc_directions, unit_vectors
 from bayesfd._methods.gfera.likelihood import SharedComponents, noise_metric
 from bayesfd._methods.gfera.sets import PredictorSet, name_weights, score_forecast, set_diagram
-from bayesfd._methods.regression import design_prior, null_model, trials_for
+from bayesfd._methods.nulls import null_model
+from bayesfd._methods.regression import design_prior, trials_for
 from bayesfd._posterior.abilities import (
     Grouped,
     Growing,

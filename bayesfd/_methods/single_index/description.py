@@ -14,7 +14,8 @@ from bayesfd._inference.laplace import Mode
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._inference.search import find_mode
 from bayesfd._methods.direction import free_size, unit_vectors
-from bayesfd._methods.regression import Regression, null_model
+from bayesfd._methods.nulls import null_model
+from bayesfd._methods.regression import Regression
 from bayesfd._methods.single_index import symbolic
 from bayesfd._methods.single_index.features import ComponentFeatures, Features
 from bayesfd._methods.single_index.index import Index

@@ -113,7 +113,7 @@ class SingleIndex(Model):
             [] if columns else [variable],
         )
         response = Response.learn(
-            table, only_response(parsed, table), family, link, trials, event, parsed.weights
+            table, only_response(parsed, table), family, link, trials, event, parsed
         )
         check_dispersion(parsed, response)
         of_link = {"k": k, "order": order, "penalty": penalty, "smoothing": smoothing}
