@@ -262,6 +262,13 @@ def own_times(ends):
     return {**FRAME[["id", "y"]], "x": bfd.Curves.from_long(long)}
 
 
+def test_a_response_that_the_curves_give_exactly_is_fitted_and_told():
+    data = own_times([1] * 48)
+    fit = quick(bfd.FGAM("y ~ lf(x)", data))
+    assert fit.predict()["estimate"].to_numpy() == pytest.approx(data["y"], abs=1e-5)
+    assert "exact" in [finding.check for finding in fit.diagnose(loo=False).problems]
+
+
 def test_heavy_filling_is_told(recwarn):
     fit = quick(bfd.FGAM("y ~ lf(x)", own_times([1] * 48)))
     assert not [w for w in recwarn if w.category is bfd.DataWarning]

@@ -57,7 +57,7 @@ def quick_findings(posterior: Posterior) -> list[Finding]:
     findings = checks[posterior.draws.kind](posterior) + _modes(posterior)
     if posterior.user_likelihood is None:  # these read the residuals of our own family
         findings += posterior.description.omissions + _basis_size(posterior)
-        findings += _overdispersion(posterior)
+        findings += _overdispersion(posterior) + _exact_fit(posterior)
     return findings + posterior.description.findings(posterior.draws)
 
 
@@ -68,6 +68,14 @@ def too_sparse(name: str, reliability: float, advice: str) -> list[Finding]:
         "loadings on them are biased towards zero."
     )
     return [Finding("sparse", True, message, advice)] if reliability < _RELIABILITY else []
+
+
+def _exact_fit(posterior: Posterior) -> list[Finding]:
+    prior = posterior.description.prior
+    if not prior.has_dispersion or posterior.draws.rho[0, 0] > prior.dispersion_floor:
+        return []
+    message = "The predictors give the response exactly, so the bands show only rounding error."
+    return [Finding("exact", True, message, "Was the response computed from them?")]
 
 
 def _overdispersion(posterior: Posterior) -> list[Finding]:

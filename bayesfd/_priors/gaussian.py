@@ -253,6 +253,12 @@ class GaussianPrior:
         links = Links(rows, columns, values[0].real, float(log_factor[0].real))
         return links, values.imag / step, log_factor.imag / step
 
+    @property
+    def dispersion_floor(self) -> float:
+        """The log of a rounding error, a millionth of the response's spread. An exact fit would
+        otherwise take sigma to zero, where no matrix can be factorised."""
+        return self.auxiliary[0].start - 13
+
     def scale_density(self, rho: Array) -> tuple[float, Array]:
         """The log prior of rho, up to a constant, and its gradient."""
         total, slopes = 0.0, []
@@ -260,6 +266,9 @@ class GaussianPrior:
             density, slope = log_scale_density(scale.prior, scale.power * value)
             total += density
             slopes.append(scale.power * slope)
+        if self.has_dispersion:
+            barrier = math.exp(min(2 * (self.dispersion_floor - rho[0]), 700))
+            total, slopes[0] = total - barrier / 2, slopes[0] + barrier
         return total, np.array(slopes)
 
     def scale_densities(self, rho: Array) -> Array:
@@ -268,7 +277,10 @@ class GaussianPrior:
             log_scale_density(scale.prior, scale.power * column, np)[0]
             for scale, column in zip(self.scales, rho.T)
         )
-        return sum(parts, np.zeros(len(rho)))
+        total = sum(parts, np.zeros(len(rho)))
+        if self.has_dispersion:
+            total -= np.exp(np.minimum(2 * (self.dispersion_floor - rho[:, 0]), 700)) / 2
+        return total
 
     def smoothing_at(self, rho: Array, freedom: Array) -> dict[tuple[str, str], float]:
         """The λ of each (term, axis) that these rows of scales amount to, as their median."""
