@@ -14,7 +14,16 @@ import xarray as xr
 from bayesfd._data.columns import as_labels, as_series, is_missing
 from bayesfd._data.labels import is_unlabelled, join
 from bayesfd._formula.options import positive
-from bayesfd._posterior import bands, conditions, export, loo, netcdf, performance
+from bayesfd._posterior import (
+    bands,
+    conditions,
+    export,
+    loo,
+    netcdf,
+    performance,
+    proportional,
+    survival,
+)
 from bayesfd._posterior.abilities import (
     Grouped,
     HasClasses,
@@ -280,8 +289,11 @@ class Fit:
 
         `kind` is "mean" (for binary and binomial responses, the probability), "link", or
         "response", whose interval includes the noise. With several responses or components,
-        `result["estimate"]` has a column for each.
+        `result["estimate"]` has a column for each, and so it has for each level of an ordinal or
+        categorical response. A Cox model's "mean" is the hazard relative to the average row's.
         """
+        if kind == "response" and any(r.is_survival for r in self._description.scalar_responses()):
+            raise FormulaError("For times to the event, use survival() or median_survival().")
         if kind in ("mean", "response"):
             self._posterior.needs_likelihood(f"A prediction of the {kind}", "Pass kind='link'.")
         for finding in self._description.omissions if kind == "response" else []:
@@ -291,6 +303,30 @@ class Fit:
         return summarise(
             self._posterior, self._description.forecast(self._posterior.draws, table), kind, prob
         )
+
+    def survival(
+        self,
+        new: Data | None = None,
+        at: At = None,
+        prob: float = 0.95,
+        kind: str = "pointwise",
+    ) -> xr.Dataset:
+        """For a Cox model: the band of each row's survival curve, (row, t), which `plot` takes.
+
+        `at` lists times, by default across the follow-up. `kind` is as for `band`, and a
+        simultaneous band holds for one row's whole curve. `supported` is False past the last
+        time at which the row's stratum was observed.
+        """
+        table = None if new is None else self._description.rows.read(new)
+        return survival.curves(self._posterior, table, at, prob, kind)
+
+    def median_survival(self, new: Data | None = None, prob: float = 0.95) -> pd.DataFrame:
+        """For a Cox model: `estimate`, `lower` and `upper` of each row's median time to the event.
+
+        They are inf where survival is still above a half at the end of the follow-up.
+        """
+        table = None if new is None else self._description.rows.read(new)
+        return survival.medians(self._posterior, table, prob)
 
     def scores(self, new: Data | None = None, prob: float = 0.95) -> pd.DataFrame:
         """Component scores of GFERA or FGSCA, for new subjects or the training ones.
@@ -316,11 +352,15 @@ class Fit:
         return summarise(self._posterior, forecast, "mean", prob)
 
     def test(self, name: str, null: str = "zero") -> Evidence:
-        """The evidence that a term matters or, with null="linear", that it is not linear in x.
+        """The evidence against a null: that a term is "zero"; "linear" in x; "additive", with no
+        interaction between a curve's values or two numbers; "equal" across the levels of its `by`;
+        or, in a Cox model, "proportional".
 
         FGSCA's paths go by names such as "a->b".
         """
         self._posterior.needs_likelihood("A test", "Read a band, or compare models by LOO.")
+        if null == "proportional":
+            return proportional.evidence(self._posterior, name)
         if (name, null) not in self._tests:
             with one_blas_thread():
                 self._tests[name, null] = weigh(
@@ -354,7 +394,11 @@ class Fit:
 
     def performance(self, prob: float = 0.95) -> pd.DataFrame:
         """How good the fit is: `estimate`, `lower` and `upper` of `R2`, the Bayesian R², and of
-        `loo_rmse` or, for a binary response, `loo_auc`. With several responses, as `R2[name]`."""
+        `loo_rmse` or, for a binary response, `loo_auc`. With several responses, as `R2[name]`.
+
+        More levels have `loo_accuracy` and `loo_log_loss` instead, and censored responses
+        `loo_concordance`.
+        """
         self._posterior.needs_likelihood("performance()", "Use loo().")
         with one_blas_thread():
             return performance.table(self._posterior, prob)
@@ -411,7 +455,8 @@ class Fit:
         draws = self._posterior.draws
         if not self._description.has_likelihood or (draws.kind == "nuts" and draws.count < 100):
             return None
-        if (given := self._posterior.user_likelihood) and given.values is None:
+        given = self._posterior.user_likelihood
+        if given.values is None if given else self._description.is_quasi:
             return None
         return self._loo[1] if self._loo else self.loo()
 
@@ -446,8 +491,8 @@ class Fit:
         kind
             For a function: "band" (both bands, or one with "pointwise" or "simultaneous"),
             "surface", "z" (estimate over sd), "slices" (at `at`) or "curvature" (the second
-            derivative). For a response: "ppc", "loo_pit" or "roc". For components: "diagram", or
-            "component" (the mean curve ± 2 sd).
+            derivative). For a response: "ppc", "loo_pit", "roc" or "proportional". For components:
+            "diagram", or "component" (the mean curve ± 2 sd).
         subjects
             The curves to draw over a surface: True for some of the training curves, False for
             none, or data as for `predict`.
@@ -461,12 +506,13 @@ class Fit:
         """Write one self-contained HTML file: model, priors, diagnostics, tables and plots."""
         tests, description = [], self._description
         for name in description.testable() if isinstance(description, Testable) else []:
-            for null in ("zero", "linear"):
+            for null in ("zero", "linear", "equal", "additive", "proportional"):
                 with suppress(FormulaError):  # not every null applies to every term
                     tests.append(self.test(name, null))
         with replacing(path) as scratch:
             parts = self.summary(prob), self.diagnose(), self._usable_loo(), tests
-            is_scored = parts[2] is not None and performance.applies(self._posterior)
+            is_weighable = parts[2] is not None or self._description.is_quasi
+            is_scored = is_weighable and performance.applies(self._posterior)
             scored = self.performance(prob) if is_scored else None
             scratch.write_text(
                 html.report_html(self._posterior, *parts, scored, self.plot), encoding="utf-8"

@@ -53,6 +53,8 @@ def fit(args: Namespace) -> None:
         responses = [response.name for response in model._description.scalar_responses()]
         if not responses:
             raise FormulaError("test in [data] needs a model with a scalar response.")
+        if model._description.scalar_responses()[0].censoring is not None:
+            raise FormulaError("test in [data] cannot score a censored response. Use compare.")
         test = test.complete(spec.model.get("missing", "error"), responses, [])
         for name in responses:
             test.complete_column(name)
@@ -81,6 +83,11 @@ def fit(args: Namespace) -> None:
 def _print_held_out_error(result: Fit, test: Table) -> None:
     responses = result._description.scalar_responses()
     estimates = result.predict(test)["estimate"].to_numpy().reshape(len(test), -1)
+    if responses[0].has_many_levels:
+        chances = estimates[np.arange(len(test)), responses[0].read(test).astype(int)]
+        loss = -np.log(chances).mean()
+        print(f"\nHeld-out log loss of {responses[0].name}: {loss:.4g} ({len(test)} rows)")
+        return
     for response, estimate in zip(responses, estimates.T):
         error = np.sqrt(np.mean((estimate * response.read_trials(test) - response.read(test)) ** 2))
         print(f"\nHeld-out RMSE of {response.name}: {error:.4g} ({len(test)} rows)")

@@ -24,7 +24,7 @@ class Law:
         return self.family.gradient(self.y, self.n, eta, aux)
 
     def with_gradient(self, eta: Array, aux: Any) -> tuple[Array, Array, list[Array]]:
-        return self.kernel(eta, aux), *self.gradient(eta, aux)
+        return self.family.with_gradient(self.y, self.n, eta, aux)
 
     def information(self, eta: Array, aux: Any) -> Array:
         return self.family.information(self.n, eta, aux)
@@ -96,6 +96,9 @@ class FlattenedLaw(Law):
     def __init__(self, sharp: Law, factor: Array) -> None:
         super().__init__(sharp.family, sharp.y, sharp.n, False)
         self.factor = factor
+
+    def with_gradient(self, eta: Array, aux: Any) -> tuple[Array, Array, list[Array]]:
+        return self.kernel(eta, aux), *self.gradient(eta, aux)
 
     def kernel(self, eta: Array, aux: Any) -> Array:
         return super().kernel(eta * self.factor, aux)

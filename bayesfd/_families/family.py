@@ -1,7 +1,8 @@
 """Response distributions, as functions of the linear predictor `eta`.
 
 `aux` holds the family's own parameters on the log scale, the dispersion's square root first.
-`n` is the number of trials, which only the binomial uses. Everything broadcasts.
+A family with a `FamilyTerm` gets that term's values by row instead. `n` is the number of trials,
+which only the binomials use. Everything broadcasts.
 """
 
 from __future__ import annotations
@@ -32,10 +33,13 @@ class Family:
     has_dispersion: ClassVar[bool] = True
     # How aux[0] moves with the log of the dispersion's square root.
     dispersion_power: ClassVar[float] = 1.0
+    # Whether it is only a mean and a variance, so that its kernel is no density.
+    is_quasi: ClassVar[bool] = False
 
-    def __init_subclass__(cls, name: str, spellings: tuple[str, ...] = ()) -> None:
-        FAMILIES[name] = cls
-        _SPELLINGS.update(dict.fromkeys((name.replace("_", ""), *spellings), name))
+    def __init_subclass__(cls, name: str = "", spellings: tuple[str, ...] = ()) -> None:
+        if name:
+            FAMILIES[name] = cls
+            _SPELLINGS.update(dict.fromkeys((name.replace("_", ""), *spellings), name))
 
     def __init__(self, link: str) -> None:
         self.link_name, self.link = link, LINKS[link]
@@ -43,6 +47,13 @@ class Family:
     def scales(self, y: Array) -> list[Scale]:
         """The family's own parameters, with default priors that follow the units of y."""
         return []
+
+    def centre(self, y: Array, n: Array) -> float:
+        """The linear predictor of a model with only an intercept."""
+        return float(self.link.link(y.sum() / n.sum()))
+
+    def symbolic_mean(self, pt: Any, eta: Any) -> Any:
+        return self.link.symbolic(pt, eta)
 
     def mean(self, eta: Array) -> Array:
         mu = self.link.mean(eta)
@@ -61,6 +72,11 @@ class Family:
     def gradient(self, y: Array, n: Array, eta: Array, aux: Array) -> tuple[Array, list[Array]]:
         """The log density's derivatives by eta and by each of aux."""
         raise NotImplementedError
+
+    def with_gradient(
+        self, y: Array, n: Array, eta: Array, aux: Array
+    ) -> tuple[Array, Array, list[Array]]:
+        return self.kernel(y, n, eta, aux), *self.gradient(y, n, eta, aux)
 
     def variance(self, mu: Array, aux: Array) -> Any:
         raise NotImplementedError

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfd._data.categories import learn_levels, level_codes
-from bayesfd._data.columns import as_numbers, is_numeric
-from bayesfd._data.labels import positions
-from bayesfd._data.names import label_order
+from bayesfd._data.categories import level_codes
+from bayesfd._data.columns import as_numbers, is_numeric, time_kind
 from bayesfd._data.table import Table
 from bayesfd._families.blur import BlurredLaw, FlattenedLaw, Law
+from bayesfd._families.censoring import LEFT, RIGHT, CensoredLaw, read_censoring
 from bayesfd._families.family import FAMILIES, Family, resolve_family
+from bayesfd._families.levels import response_levels
+from bayesfd._families.quasi import Pearson, Quasi
 from bayesfd._formula.parser import Formula
 from bayesfd._priors.distributions import PriorChoices
 from bayesfd._priors.gaussian import PriorContext, Scale
@@ -25,6 +26,7 @@ from bayesfd._support.errors import DataError, FormulaError, listed, whole_numbe
 from bayesfd._support.storage import stored
 
 FEWEST_ROWS = 5
+_WITH_LEVELS = ("binary", "ordered", "levels")
 # Of the normal distribution function that is the link or, for the logit, within 0.01 of it.
 _INVERSE_VARIANCES = {"probit": 1.0, "logit": 1.702**-2}
 
@@ -43,9 +45,13 @@ class Response:
     values: Array
     trials: Array
     trials_source: str | int = 1  # a column, or a count for every row
-    levels: list[str] | None = None  # of a binary response; the second is the one modelled
+    levels: list[str] | None = None  # of a binary response, the second is the one modelled
     weights: Array | None = None  # of the rows' log densities
     blur: Array | None = None  # the variance that each row's uncertain curves give its predictor
+    censoring: Array | None = None  # each row's side: −1 left, 0 none, 1 right
+    entry: Array | None = None  # the times from which the rows were at risk
+    strata: Array | None = None  # each row's
+    pearson: Pearson | None = None  # of a quasi family
 
     @classmethod
     def learn(
@@ -57,21 +63,20 @@ class Response:
         trials: Any = None,
         event: object = None,
         formula: Formula | None = None,
+        levels: object = None,
     ) -> Response:
         formula = formula or Formula(name)
         family, link = resolve_family(family, link)
         if family == "binomial" and trials is None:
             family = "bernoulli"
-        if trials is not None and family != "binomial":
+        if trials is not None and family not in ("binomial", "quasi_binomial"):
             raise FormulaError(f"Only the binomial family takes trials, not the {family}.")
-        if event is not None and family != "bernoulli":
-            raise FormulaError("event names a level of a binary response: use family='bernoulli'.")
         check_enough_rows(table)
         column = table.complete_column(name)
         if column.nunique() == 1 and trials is None:
             raise DataError(f"The response '{name}' is constant: every row has {column.iloc[0]}.")
         if (
-            family != "bernoulli"
+            FAMILIES[family].support not in _WITH_LEVELS
             and column.nunique() == 2
             and column.dtype.kind == "O"
             and not is_numeric(column)
@@ -79,52 +84,91 @@ class Response:
             raise DataError(f"The response '{name}' has two labels. Use family='bernoulli'.")
         if not isinstance(trials, str | None):
             trials = whole_number(trials, "trials, unless it names a column,", 1)
-        levels = _binary_levels(table, name, event) if family == "bernoulli" else None
-        self = cls(name, family, link, np.zeros(0), np.zeros(0), trials or 1, levels)
-        self = replace(self, values=self.read(table), trials=self.read_trials(table))
+        known = response_levels(table, name, family, event, levels)
+        self = cls(name, family, link, np.zeros(0), np.zeros(0), trials or 1, known)
+        values, sides = read_censoring(table, formula, family, self.read(table))
+        self = replace(self, values=values, censoring=sides, trials=self.read_trials(table))
         self._check_support(table.index)
+        if formula.entry:
+            self = replace(self, entry=self._read_entry(table, formula.entry))
         return replace(self, weights=read_weights(table, formula.weights))
 
     @cached_property
     def family(self) -> Family:
-        return FAMILIES[self.family_name](self.link_name)
+        kind = FAMILIES[self.family_name]
+        if issubclass(kind, Quasi) and self.pearson:
+            return kind(self.link_name, self.pearson.share)
+        return kind(self.link_name)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "family"}
 
     @property
     def is_normal(self) -> bool:
-        return (self.family_name, self.link_name) == ("gaussian", "identity")
+        is_plain = (self.family_name, self.link_name) == ("gaussian", "identity")
+        return is_plain and self.censoring is None
+
+    @property
+    def is_binary(self) -> bool:
+        return self.family.support == "binary"
+
+    @property
+    def has_many_levels(self) -> bool:
+        return bool(self.levels) and not self.is_binary
+
+    @property
+    def is_survival(self) -> bool:
+        return self.family.support == "time"
 
     @property
     def is_discrete(self) -> bool:
-        return self.family.support in ("binary", "trials", "count")
+        return self.family.support in (*_WITH_LEVELS, "trials", "count")
 
     @property
     def has_fixed_variance(self) -> bool:
         """Whether the residuals' size can say nothing against the family."""
-        return bool(self.levels)
+        return bool(self.levels) or self.censoring is not None
 
     def describe(self) -> str:
         text = f"{self.family_name}, {self.link_name} link"
+        if self.censoring is not None:
+            seen, left, right = (int((self.censoring == side).sum()) for side in (0, LEFT, RIGHT))
+            if self.is_survival:
+                return f"cox; {seen} events, {right} censored" + ", late entry" * (
+                    self.entry is not None
+                )
+            return f"{text}; {left} rows censored on the left, {right} on the right"
+        if self.levels and self.family.support == "ordered":
+            return f"{text}; {' < '.join(self.levels)}"
+        if self.levels and not self.is_binary:
+            return f"{text}; {', '.join(self.levels[1:])}, each against {self.levels[0]}"
         if self.levels:
             return f"{text}; models P({self.name} = {self.levels[1]}) against {self.levels[0]}"
-        return f"{text}; trials: {self.trials_source}" if self.family_name == "binomial" else text
+        return (
+            f"{text}; trials: {self.trials_source}"
+            if self.family.support in ("trials", "share")
+            else text
+        )
 
     def on_rows(self, rows: Array) -> Response:
-        by_row = {key: getattr(self, key) for key in ("values", "trials", "weights", "blur")}
+        keys = "values", "trials", "weights", "blur", "censoring", "entry", "strata"
+        by_row = {key: getattr(self, key) for key in keys}
         return replace(self, **{k: v[rows] for k, v in by_row.items() if v is not None})
 
     @property
     def flattening(self) -> Array | None:
         """What the blur multiplies a binary response's eta by, where the link has such a form."""
-        if self.blur is None or not self.levels or self.link_name not in _INVERSE_VARIANCES:
+        if self.blur is None or not self.is_binary or self.link_name not in _INVERSE_VARIANCES:
             return None
         return (1 + _INVERSE_VARIANCES[self.link_name] * self.blur) ** -0.5
 
     def law(self, rows: Any = slice(None)) -> Law:
         """Without the weights."""
         sharp = Law(self.family, self.values[rows], self.trials[rows], self.is_normal)
+        if self.censoring is not None and self.is_survival:
+            sharp.y = 1.0 * (self.censoring[rows] == 0)
+        elif self.censoring is not None:
+            sharp = CensoredLaw(sharp, self.censoring[rows])
         if self.blur is None:
             return sharp
         if self.flattening is not None:
@@ -148,12 +192,23 @@ class Response:
     def read(self, table: Table) -> Array:
         if self.levels:
             return level_codes(table, self.name, self.levels).astype(float)
-        if self.is_discrete:  # counts come in one unit
+        if self.is_survival and time_kind(table.complete_column(self.name)):
+            return _durations(table, self.name)
+        if self.family.support not in ("real", "positive"):  # which come in one unit
             return as_numbers(table.complete_column(self.name), self.name)
         return table.numbers(self.name, times=False)
 
     def read_trials(self, table: Table) -> Array:
         return read_trials(table, self.trials_source)
+
+    def _read_entry(self, table: Table, name: str) -> Array:
+        entry = replace(self, name=name).read(table)
+        if (wrong := (entry < 0) | ((entry >= self.values) & (entry > 0))).any():
+            raise DataError(
+                f"'{name}' must be at least 0 and before '{self.name}', unlike rows "
+                f"{listed(table.index[wrong])}."
+            )
+        return entry
 
     def _check_support(self, index: pd.Index) -> None:
         y = self.values
@@ -162,6 +217,10 @@ class Response:
             "count": (not_counts, "whole numbers of at least 0"),
             "trials": (not_counts | (y > self.trials), "whole numbers from 0 to the trials"),
             "positive": (y <= 0, "positive numbers"),
+            "amount": (y < 0, "numbers of at least 0"),
+            "time": (y < 0, "times of at least 0"),
+            "share": ((y < 0) | (y > self.trials), "numbers from 0 to the trials, or to 1"),
+            "unit": ((y <= 0) | (y >= 1), "numbers between 0 and 1 (quasi_binomial takes both)"),
         }.get(self.family.support, (np.zeros(len(y), bool), ""))
         if wrong.any():
             raise DataError(
@@ -175,9 +234,18 @@ class Response:
                 f"The {self.link_name} link needs '{self.name}' to have a positive mean."
             )
 
+    def derived_scales(self, scales: dict[str, Any], suffix: str = "") -> dict[str, Any]:
+        if self.pearson is None:
+            return {}
+        centre, name = self.pearson.estimate, f"phi{suffix}"
+        return {name: centre * (scales[name] / centre) ** self.pearson.stretch}
+
     def context(self, choices: PriorChoices, offset: Array, suffix: str = "") -> PriorContext:
         link = self.family.link
-        centre = float(link.link(self.values.sum() / self.trials.sum()))
+        centre = self.family.centre(self.values, self.trials)
+        if self.is_survival:  # the log of the events for each unit of time at risk
+            at_risk = self.values - (0 if self.entry is None else self.entry)
+            centre = float(np.log(self.law().y.sum() / at_risk.sum()))
         if link.is_unitless:
             return PriorContext(choices, 1.0, 2.5, centre - float(offset.mean()), suffix)
         scale = (self.values / abs(link.slope(np.array(centre))) - offset).std()
@@ -194,6 +262,14 @@ class Response:
             )
             for scale in self.family.scales(self.values)
         ]
+
+
+def _durations(table: Table, name: str) -> Array:
+    column = table.complete_column(name)
+    if time_kind(column) != "durations":
+        raise DataError(f"'{name}' holds dates. Give the time since each row's start.")
+    table.note(f"'{name}' counts in days.", loud=False)
+    return (pd.to_timedelta(column) / pd.Timedelta(days=1)).to_numpy(float)
 
 
 def read_trials(table: Table, source: str | int) -> Array:
@@ -228,33 +304,3 @@ def read_weights(table: Table, name: str | None) -> Array | None:
             loud=not is_counts,
         )
     return weights
-
-
-def _binary_levels(table: Table, name: str, event: Any) -> list[str]:
-    levels = learn_levels(table, name)
-    if len(levels) != 2:
-        raise DataError(
-            f"A binary response needs two values, but '{name}' has {len(levels)}: "
-            f"{listed(levels)}. "
-            "For counts out of n, write 'y | trials(n) ~ …' with family='binomial'."
-        )
-    if event is None:
-        # Whatever the order of a Categorical, 1 and True are what is modelled.
-        if sorted(order := positions(["0", "1"], pd.Index(levels))) == [0, 1]:
-            return [levels[j] for j in order]
-        column = table.column(name)
-        if levels != sorted(levels, key=label_order) and not column.cat.ordered:
-            table.note(
-                f"'{name}' is a Categorical in an order of its own, so '{levels[1]}' is modelled, "
-                f"not '{levels[0]}'. Say which you mean with event=."
-            )
-        if is_numeric(column):
-            raise DataError(
-                f"The binary response '{name}' has the values {' and '.join(levels)}, not 0 and 1. "
-                f"Say which to model, as in event={levels[1]}."
-            )
-        return levels
-    modelled = positions(levels, pd.Index([event]))[0]
-    if modelled < 0:
-        raise DataError(f"The event {event!r} is not a value of '{name}': {listed(levels)}.")
-    return sorted(levels, key=lambda level: level == levels[modelled])

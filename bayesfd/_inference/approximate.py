@@ -83,7 +83,11 @@ def _nodes(mode: Mode) -> _Nodes:
             return refitted
 
     def gaussian(j: int, precision: Array) -> tuple[Array, Factor, float]:
-        return scales.working[scales.basin[j]].conditional(scales.rho[j], precision)
+        mean, factor, sd = scales.working[scales.basin[j]].conditional(scales.rho[j], precision)
+        if not mode.problem.prior.has_dispersion:  # the working model is then blind to aux
+            own, n_aux = (mode, *mode.others)[scales.basin[j]], mode.problem.n_aux
+            mean = mean + (scales.rho[j] - own.at.rho)[:n_aux] @ own.drift[:n_aux]
+        return mean, factor, sd
 
     return _Nodes(scales.rho, scales.weights, scales.basin, gaussian)
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from bayesfd._families.binomial import Binomial
 from bayesfd._families.response import Response
 from bayesfd._inference import integrated
 from bayesfd._inference.factor import Curvature, Factor
@@ -16,12 +18,14 @@ from bayesfd._inference.problem import Likelihood
 from bayesfd._priors.gaussian import GaussianPrior
 from bayesfd._support.arrays import Array, blocks
 from bayesfd._terms.design import Design, Inputs
+from bayesfd._terms.family_term import FamilyTerm, find_family_term
 
 
 class Glm(Likelihood):
     """eta = matrix @ theta[:p] + groups @ theta[p:] + offset.
 
-    With a formula for the dispersion, `dispersion @ theta[:p]` is added to aux[0].
+    With a formula for the dispersion, `dispersion @ theta[:p]` is added to aux[0]. With a
+    `FamilyTerm`, aux is its values by row, from the coefficients that `own` locates.
     """
 
     is_linear = True
@@ -33,10 +37,12 @@ class Glm(Likelihood):
         offset: Array,
         groups: GroupMatrix | None = None,
         dispersion: Array | None = None,
+        own: tuple[FamilyTerm, slice] | None = None,
     ) -> None:
         super().__init__(len(matrix), response.weights)
         self.response, self.matrix, self.offset = response, matrix, offset
         self.groups, self.dispersion, self.law = groups, dispersion, response.law()
+        self.own, self.row_values = own, own[0].bound(response) if own else None
         self.is_normal = response.is_normal and response.blur is None and dispersion is None
         self._unit_curvature: Curvature | None = None
 
@@ -49,8 +55,9 @@ class Glm(Likelihood):
             dispersion = np.zeros(matrix.shape)
             dispersion[:, design.dispersion_at] = inputs.dispersion
             dispersion *= response.family.dispersion_power
+        groups, (term, at) = GroupMatrix(parts) if parts else None, find_family_term(design)
         return cls(
-            response, matrix, inputs.offset, GroupMatrix(parts) if parts else None, dispersion
+            response, matrix, inputs.offset, groups, dispersion, (term, at) if term else None
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -65,7 +72,7 @@ class Glm(Likelihood):
         return other
 
     def with_response(self, response: Response) -> Glm:
-        return Glm(response, self.matrix, self.offset, self.groups, self.dispersion)
+        return Glm(response, self.matrix, self.offset, self.groups, self.dispersion, self.own)
 
     def restricted(self, keep: Array) -> Glm:
         """The model with only the marked coefficients."""
@@ -73,13 +80,38 @@ class Glm(Likelihood):
         groups = self.groups and self.groups.restricted(of_groups)
         dispersion = None if self.dispersion is None else self.dispersion[:, dense]
         dispersion = dispersion if np.any(dispersion) else None
-        return Glm(self.response, self.matrix[:, dense], self.offset, groups, dispersion)
+        own = self._own_moved(-int((~dense[: self.own[1].start]).sum())) if self.own else None
+        return Glm(self.response, self.matrix[:, dense], self.offset, groups, dispersion, own)
+
+    def _own_moved(self, steps: int) -> tuple[FamilyTerm, slice] | None:
+        if self.own is None:
+            return None
+        term, at = self.own
+        return term, slice(at.start + steps, at.stop + steps)
 
     def after(self, columns: Array) -> Glm:
         """The model with these columns put before its own."""
         dispersion = None if self.dispersion is None else np.hstack([0 * columns, self.dispersion])
         matrix = np.hstack([columns, self.matrix])
-        return Glm(self.response, matrix, self.offset, self.groups, dispersion)
+        own = self._own_moved(columns.shape[1])
+        return Glm(self.response, matrix, self.offset, self.groups, dispersion, own)
+
+    def linearised(self, theta: Array) -> Glm:
+        """For residuals and scores at theta: the family's own coefficients get the columns by
+        which they stand in for eta there."""
+        if self.own is None:
+            return self
+        other = copy.copy(self)
+        other.matrix = self._working_columns(theta, self.predictor(theta), np.ones(self.n_rows))[0]
+        other.offset = self.offset - other.matrix[:, self.own[1]] @ theta[self.own[1]]
+        return other
+
+    def _working_columns(self, theta: Array, eta: Array, counts: Array) -> tuple[Array, Array]:
+        """The matrix with `RowValues`'s U in it, and its R."""
+        assert self.own and self.row_values
+        matrix = self.matrix.copy()
+        matrix[:, self.own[1]], rest = self.row_values.information(theta[self.own[1]], eta, counts)
+        return matrix, rest
 
     def on_rows(self, rows: Array) -> Glm:
         return Glm(
@@ -88,6 +120,7 @@ class Glm(Likelihood):
             self.offset[rows],
             self.groups and self.groups.on_rows(rows),
             None if self.dispersion is None else self.dispersion[rows],
+            self.own,
         )
 
     def columns(self, positions: Array) -> Array:
@@ -112,6 +145,8 @@ class Glm(Likelihood):
 
     def row_aux(self, theta: Array, aux: Array, rows: Any = slice(None)) -> Any:
         """aux as the family takes it, for one draw or for a row of each for many."""
+        if self.own and self.row_values:
+            return self.row_values.aux(theta[..., self.own[1]], rows)
         aux = aux if aux.ndim == 1 else aux.T[:, :, None]
         if self.dispersion is None:
             return aux
@@ -126,16 +161,24 @@ class Glm(Likelihood):
             return slope
         return np.concatenate([slope, self.groups.pull_back(by_eta)], axis=-1)
 
+    def slopes(self, theta: Array, by_eta: Array, by_aux: list[Array]) -> tuple[Array, Array]:
+        """The gradients by theta and by the scales, from those by row, which are weighted."""
+        slope = self.pull_back(by_eta, by_aux)
+        if self.own and self.row_values:
+            slope[self.own[1]] = self.row_values.pull_back(theta[self.own[1]], by_aux)
+            by_aux = []
+        return slope, np.array([each.sum() for each in by_aux])
+
     def evaluate(self, theta: Array, aux: Array) -> tuple[float, Array, Array]:
         value, by_eta, by_aux = self.law.with_gradient(
             self.predictor(theta), self.row_aux(theta, aux)
         )
         by_aux = [self.masked(slope) for slope in by_aux]
-        slopes = np.array([slope.sum() for slope in by_aux]) if by_aux else aux
-        return self.masked(value).sum(), self.pull_back(self.masked(by_eta), by_aux), slopes
+        return self.masked(value).sum(), *self.slopes(theta, self.masked(by_eta), by_aux)
 
     def kernel(self, theta: Array, aux: Array) -> Callable[[Array], tuple[float, Array]] | None:
-        if self.response.link_name != "logit" or self.groups or self.response.blur is not None:
+        is_logistic = isinstance(self.law.family, Binomial) and self.response.link_name == "logit"
+        if not is_logistic or self.groups or self.response.blur is not None:
             return None
         from bayesfd._inference import kernels
 
@@ -153,7 +196,7 @@ class Glm(Likelihood):
 
     def mean_score(self, theta: Array, aux: Array, factor: Factor) -> Array:
         """Each row's eta is normal, so three Gauss–Hermite nodes do."""
-        if self.dispersion is not None:
+        if self.dispersion is not None or self.own:
             return super().mean_score(theta, aux, factor)
         steps = np.outer([0, -1, 1], np.sqrt(3 * self.predictor_variances(factor)))
         by_eta = self.law.gradient(self.predictor(theta) + steps, aux)[0]
@@ -168,10 +211,32 @@ class Glm(Likelihood):
                 ones = self.masked(np.ones(self.n_rows))
                 self._unit_curvature = self.weighted_products(self.matrix, ones)
             return self._unit_curvature.scaled(np.exp(-2 * aux[0]))
-        eta, aux = self.predictor(theta), self.row_aux(theta, aux)
-        result = self.weighted_products(self.matrix, self.masked(self.law.information(eta, aux)))
+        counts = self.masked(np.ones(self.n_rows))
+        return self.curvature_at(theta, self.predictor(theta), self.row_aux(theta, aux), counts)
+
+    def curvature_at(
+        self,
+        theta: Array,
+        eta: Array,
+        aux: Any,
+        counts: Array,
+        before: Array | None = None,
+        variance: Array | None = None,
+    ) -> Curvature:
+        """Where eta may also have an error of some variance, and slopes by further coefficients,
+        which come `before` this model's."""
+        weights, matrix = self.law.information(eta, aux), self.matrix
+        kept = 1.0 if variance is None else 1 / (1 + weights * variance)
+        if self.own:
+            matrix, rest = self._working_columns(theta, eta, counts)
+        matrix = matrix if before is None else np.hstack([before, matrix])
+        result = self.weighted_products(matrix, np.where(counts > 0, counts * weights * kept, 0))
+        if own := self._own_moved(matrix.shape[1] - self.matrix.shape[1]):
+            result.dense[own[1], own[1]] += rest
         if self.dispersion is not None:
-            self.add_dispersion(result, self.masked(self.law.dispersion_information(eta, aux)))
+            self.add_dispersion(
+                result, counts * self.law.dispersion_information(eta, aux) * kept**2
+            )
         return result
 
     def weighted_products(self, jacobian: Array, weights: Array) -> Curvature:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 import numpy as np
 
@@ -23,7 +22,7 @@ class Likelihood:
     # Whether its curvature is the same everywhere, and it has no scales.
     is_quadratic = False
     # Whether each row depends on theta through one linear predictor.
-    is_linear: ClassVar[bool] = False
+    is_linear = False
 
     def __init__(self, n_rows: int, row_weights: Array | None = None) -> None:
         self.n_rows, self.row_weights = n_rows, row_weights

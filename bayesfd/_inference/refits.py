@@ -20,7 +20,7 @@ def refit(mode: Mode, working: WorkingModel, rho: Array) -> list[Conditional | N
     """For each row of rho; None where there is no mode."""
     problem, glm = mode.problem, mode.problem.likelihood
     found: list[Conditional | None] = [None] * len(rho)
-    if isinstance(glm, Glm) and glm.groups is None and glm.dispersion is None:
+    if isinstance(glm, Glm) and glm.groups is None and glm.dispersion is None and not glm.own:
         parts = blocks(len(rho), glm.matrix.size + glm.matrix.shape[1] ** 2)
         found = [at for rows in parts for at in _together(problem, working, rho[rows])]
     return [

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from bayesfd._data.table import Table, as_table
 from bayesfd._families.response import Response
 from bayesfd._formula.options import Sizes
 from bayesfd._formula.parser import parse_formula
 from bayesfd._inference.problem import Draws
+from bayesfd._methods.family_terms import learn_design
 from bayesfd._methods.growth import grown
 from bayesfd._methods.model import Model
 from bayesfd._methods.regression import (
@@ -28,7 +29,6 @@ from bayesfd._support.storage import stored
 from bayesfd._support.types import Data
 from bayesfd._terms.af import Surface
 from bayesfd._terms.curve_term import CurveTerm
-from bayesfd._terms.design import Design
 from bayesfd._terms.term import SIGNATURES
 
 
@@ -65,11 +65,15 @@ class FGAM(Model):
         A DataFrame, a dict or an xarray.Dataset.
     family, link
         "gaussian", "bernoulli", "binomial", "poisson", "gamma", "inverse_gaussian",
-        "negative_binomial" or "student_t", and one of its links.
+        "negative_binomial", "student_t", "beta", "quasi_poisson", "quasi_binomial", "ordinal",
+        "categorical" or "cox", and one of its links. Write survival as ``"time | event(died) ~
+        …"``.
     trials
         For the binomial family, a column or a count; or write ``"y | trials(n) ~ …"``.
     event
         For a binary response, the level to model. By default 1, True, or the later label.
+    levels
+        For an ordinal or categorical response, its levels in order. The first is the reference.
     sigma
         A formula for the log of the dispersion's square root, such as ``"sex + s(age)"``.
     priors
@@ -87,6 +91,7 @@ class FGAM(Model):
         *,
         trials: str | int | None = None,
         event: object = None,
+        levels: Sequence[object] | None = None,
         sigma: str | None = None,
         priors: Mapping[str, Prior | str] | None = None,
         missing: str = "error",
@@ -94,15 +99,14 @@ class FGAM(Model):
         parsed = parse_formula(formula, SIGNATURES, sigma)
         table, trials = read_formula_rows(parsed, as_table(data, True), missing, trials)
         response = Response.learn(
-            table, only_response(parsed, table), family, link, trials, event, parsed
+            table, only_response(parsed, table), family, link, trials, event, parsed, levels
         )
         check_dispersion(parsed, response)
 
         def describe(sizes: Sizes) -> Additive:
             model, choices = Additive(), PriorChoices(priors)
-            model.response, (model.design, model.inputs) = (
-                response,
-                Design.learn(parsed, table, sizes),
+            model.response, model.design, model.inputs = learn_design(
+                response, parsed, table, sizes
             )
             if not model.design.size:
                 raise FormulaError("The formula has no terms.")

@@ -17,7 +17,9 @@ from bayesfd._formula.options import Sizes
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Mode, conditional_mode
 from bayesfd._inference.problem import Problem
+from bayesfd._methods.categorical.description import by_level
 from bayesfd._methods.checks.run import assumption_findings
+from bayesfd._methods.pearson import with_pearson_dispersion
 from bayesfd._methods.regression import Regression
 from bayesfd._posterior.abilities import Growing
 from bayesfd._posterior.description import Description
@@ -29,6 +31,7 @@ from bayesfd._terms.refinement import COMPONENTS, LEVEL, Refinement
 
 _D = TypeVar("_D", bound=Description)
 _ROWS = 2000
+_PEARSON_ROUNDS = 4
 # Log Bayes factors. Growing needlessly costs little; warning needlessly costs trust.
 _GROW, _WARN = 2.0, 5.0
 _ROOM_ONCE_GROWN = 0.7
@@ -41,7 +44,7 @@ def grown(describe: Callable[[Sizes], _D], table: Table, sizes: Sizes | None = N
     assumptions that its residuals contradict."""
     sizes = sizes or Sizes()
     while True:
-        model = describe(sizes)
+        model = by_level(describe(sizes))
         model.omissions = []
         try:
             modes: list[Mode] = model.linear_modes() if isinstance(model, Growing) else []
@@ -53,6 +56,10 @@ def grown(describe: Callable[[Sizes], _D], table: Table, sizes: Sizes | None = N
 
 
 def _settled(model: Any, modes: list[Mode], table: Table) -> Any:
+    for _ in range(_PEARSON_ROUNDS if model.is_quasi else 0):
+        if (matched := with_pearson_dispersion(model, modes)) is model:
+            break
+        model, modes = matched, matched.linear_modes()
     if isinstance(model, Regression) and (blurred := model.with_blur(table)) is not model:
         model, modes = blurred, blurred.linear_modes()
     model.omissions = model.omissions + assumption_findings(model, modes, table)

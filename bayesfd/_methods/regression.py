@@ -19,10 +19,12 @@ from bayesfd._formula.parser import Formula, Variable
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Mode
 from bayesfd._inference.problem import Draws, Problem
+from bayesfd._methods.family_terms import family_forecast, with_family_quantities
 from bayesfd._methods.nulls import null_model
 from bayesfd._posterior.abilities import Grouped, Growing, HasPredictor, NullModel, Testable
 from bayesfd._posterior.description import Description, Forecast
 from bayesfd._posterior.predict import FITTED, respond
+from bayesfd._posterior.survival import HasBaseline
 from bayesfd._preparation.filler import CurveSummary
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext
 from bayesfd._pymc import variables
@@ -31,9 +33,12 @@ from bayesfd._pymc.scope import Scope
 from bayesfd._results import Finding, Function, Quantity
 from bayesfd._support.arrays import Array, mirrored_noise
 from bayesfd._support.errors import DataError, FormulaError
+from bayesfd._terms.baseline import Baseline
 from bayesfd._terms.covariates import Covariates
 from bayesfd._terms.design import Design, Inputs
+from bayesfd._terms.family_term import find_family_term
 from bayesfd._terms.refinement import Refinement
+from bayesfd._terms.thresholds import Thresholds
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
@@ -120,7 +125,7 @@ def design_prior(design: Design, response: Response, context: PriorContext) -> G
     )
 
 
-class Regression(Description, Testable, Grouped, Growing, HasPredictor):
+class Regression(Description, Testable, Grouped, Growing, HasPredictor, HasBaseline):
     response: Response
     design: Design
     inputs: Inputs
@@ -145,7 +150,7 @@ class Regression(Description, Testable, Grouped, Growing, HasPredictor):
         model = self
         # The first mode takes the curves as known. For a binary response, a second round would
         # feed on itself: more blur asks for larger coefficients, which give more blur.
-        for _ in range(1 if self.response.is_discrete else 2):
+        for _ in range(1 if self.response.is_discrete or self.response.is_survival else 2):
             at, likelihood = model.mode.at, cast(Glm, model.problem.likelihood)
             blur = self.design.blur(table, self.design_part(at.theta))
             if blur is None:
@@ -170,12 +175,18 @@ class Regression(Description, Testable, Grouped, Growing, HasPredictor):
         return theta[..., self.prior.size - self.design.size :]
 
     def derived_scales(self, scales: dict[str, Any]) -> dict[str, Any]:
-        return self.design.derived_scales(scales)
+        return self.design.derived_scales(scales) | self.response.derived_scales(scales)
 
     def pymc_scales(
         self, scope: Scope, theta: TensorVariable, scales: list[TensorVariable]
     ) -> list[TensorVariable]:
         """The family's parameters, by row if the dispersion has a formula."""
+        term, at = find_family_term(self.design)
+        if isinstance(term, Thresholds):
+            values = term.values(self.design_part(theta)[at], scope.pt)
+            return [values[j] for j in range(len(term.labels))]
+        if isinstance(term, Baseline):
+            return [term.hazards(self.design_part(theta)[at], scope.pt)]
         scales = scales[: len(self.prior.auxiliary)]
         if self.inputs.dispersion is None:
             return scales
@@ -202,10 +213,21 @@ class Regression(Description, Testable, Grouped, Growing, HasPredictor):
         return self.design.coefficient_labels()
 
     def likelihood_parameters(self) -> list[str]:
-        return [scale.name for scale in self.prior.auxiliary]
+        return ["threshold", "hazard_ratio", *(scale.name for scale in self.prior.auxiliary)]
 
     def quantities(self, draws: Draws) -> list[Quantity]:
-        return self.design.quantities(draws.theta) + self.reported_scales(draws)
+        return self.completed(self.design.quantities(draws.theta), draws)
+
+    def completed(self, quantities: list[Quantity], draws: Draws) -> list[Quantity]:
+        """With the family's own, and the scales."""
+        theta = self.design_part(draws.theta)
+        return with_family_quantities(quantities, self.design, theta) + self.reported_scales(draws)
+
+    def baseline(self, draws: Draws) -> tuple[Baseline, Array] | None:
+        term, at = find_family_term(self.design)
+        if not isinstance(term, Baseline):
+            return None
+        return term, term.hazards(self.design_part(draws.theta)[:, at])
 
     def functions(self, draws: Draws) -> dict[str, Function]:
         return self.design.functions(draws.theta)
@@ -226,6 +248,8 @@ class Regression(Description, Testable, Grouped, Growing, HasPredictor):
         """`predictor(rows, kind, rng)` gives the draws of the linear predictor."""
         theta, blur = self.design_part(draws.theta), self.response.blur
         blur = blur if table is None else self.design.blur(table, theta[0])
+        if find_family_term(self.design)[0]:
+            return family_forecast(self, draws, table, predictor, blur)
         aux_at = self.row_aux(draws, table)
         # The same noise for every row, so that a row's prediction does not depend on the others.
         shared_noise = mirrored_noise(np.random.default_rng(3), draws.count, 1)

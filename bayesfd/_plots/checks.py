@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.stats import rankdata
 
+from bayesfd._families.censoring import LEFT, RIGHT
 from bayesfd._plots.functions import label_axes
+from bayesfd._plots.survival import against_kaplan_meier
 from bayesfd._posterior.loo import held_out_checks
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._support.errors import FormulaError
@@ -27,8 +29,23 @@ def predictive(ax: Axes, posterior: Posterior, output: int) -> None:
         np.random.default_rng(posterior.seed),
     )
     rows = slice(None, None, -(-len(response.values) // _ROWS))
-    y, replicates = response.values[rows], forecast.block(rows, "response", rng)[1:, :, output]
-    if response.is_discrete and y.max() <= 30:
+    y, replicates = response.values[rows], forecast.replicates(response, output, rows, rng)[1:]
+    if response.is_survival:
+        some, risk = (
+            replicates[:: -(-len(replicates) // 200)],
+            forecast.block(rows, "link", rng)[0, :, 0],
+        )
+        return against_kaplan_meier(
+            ax, response.on_rows(np.arange(len(response.values))[rows]), some, risk
+        )
+    if response.censoring is not None:  # each side's limit, where it is one for all rows
+        lower, upper = (np.unique(y[response.censoring[rows] == side]) for side in (LEFT, RIGHT))
+        if max(len(lower), len(upper)) > 1:
+            return loo_pit(ax, posterior, output)
+        replicates = np.clip(
+            replicates, lower[0] if len(lower) else -np.inf, upper[0] if len(upper) else np.inf
+        )
+    if response.levels or (response.is_discrete and y.max() <= 30):
         values = np.arange(y.max() + 1 + (response.family.support == "count"))
         counts = np.array([(replicates == value).sum(axis=1) for value in values])
         low, middle, high = np.quantile(counts, [0.025, 0.5, 0.975], axis=1)
@@ -43,6 +60,12 @@ def predictive(ax: Axes, posterior: Posterior, output: int) -> None:
         lines = ax.step(shown.T, share, where="post", color="C0", alpha=0.15, linewidth=0.8)
         lines[0].set(label="simulated", alpha=0.5)
         ax.step(np.sort(y), share, where="post", color="k", label="observed")
+        # A far-out draw would squeeze the data into a line.
+        low, high = np.nanquantile(shown[:, 0], 0.25), np.nanquantile(shown[:, -1], 0.75)
+        low, high = np.clip(
+            [low, high], [y.min() - np.ptp(y), y.max()], [y.min(), y.max() + np.ptp(y)]
+        )
+        ax.set_xlim(low - 0.03 * (high - low), high + 0.03 * (high - low))
         label_axes(ax, response.name, "cumulative share", "Predictive check")
     ax.legend(fontsize="small")
 
@@ -69,7 +92,7 @@ def loo_pit(ax: Axes, posterior: Posterior, output: int) -> None:
 def roc(ax: Axes, posterior: Posterior, output: int) -> None:
     """The ROC curve of leave-one-out probabilities."""
     response = posterior.description.scalar_responses()[output]
-    if response.levels is None:
+    if not response.is_binary or response.levels is None:
         raise FormulaError(f"An ROC curve needs a binary response, and '{response.name}' is not.")
     probability, y = held_out_checks(posterior, output)[0], response.values == 1
     order = np.argsort(-probability)

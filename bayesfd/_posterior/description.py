@@ -39,6 +39,14 @@ class Forecast:
     index: pd.Index
     outputs: pd.Index
     block: Callable[[slice, str, np.random.Generator], Array]
+    link_outputs: pd.Index | None = None  # where the kind "link" has others
+
+    def replicates(
+        self, response: Response, output: int, rows: slice, rng: np.random.Generator
+    ) -> Array:
+        """(draws, rows) new values of one response; of one with levels, their numbers."""
+        values = self.block(rows, "response", rng)
+        return values.argmax(axis=2) if response.has_many_levels else values[:, :, output]
 
 
 class Description:
@@ -75,6 +83,10 @@ class Description:
     @property
     def has_likelihood(self) -> bool:
         return True
+
+    @property
+    def is_quasi(self) -> bool:
+        return any(response.family.is_quasi for response in self.scalar_responses())
 
     def infer(self, settings: Settings) -> Draws:
         return infer(self.mode, settings)

@@ -105,9 +105,9 @@ def _overdispersion(posterior: Posterior) -> list[Finding]:
         error = np.sqrt(trust**2 @ np.maximum(spread, 0.5) / left) / trust.sum()
         message = f"'{response.name}' has {ratio:.2f} times the variance that its family allows."
         advice = "Bands are too narrow: " + (
-            'use family="negative_binomial".'
+            'use family="negative_binomial" or "quasi_poisson".'
             if response.family_name == "poisson"
-            else "make a column of row numbers, and add + (1 | row)."
+            else 'make a column of row numbers and add + (1 | row), or use family="quasi_binomial".'
         )
         is_high = ratio > max(_OVERDISPERSION, 1 + 2.5 * error)
         findings.append(_finding("dispersion", is_high, message, advice))
@@ -198,7 +198,16 @@ def _modes(posterior: Posterior) -> list[Finding]:
 def _basis_size(posterior: Posterior) -> list[Finding]:
     """A penalty that no longer restrains its roughest coefficients has run out of basis."""
     findings, omissions = [], posterior.description.omissions
+    # Of a penalty that a categorical response has several times, the fullest is judged.
+    fullest = sorted(
+        posterior.description.prior.penalties, key=lambda p: -posterior.draws.freedom[p.where].sum()
+    )
     for penalty in posterior.description.prior.penalties:
+        if (
+            next(p for p in fullest if (p.term, p.axis) == (penalty.term, penalty.axis))
+            is not penalty
+        ):
+            continue
         if penalty.term is None or penalty.smoothing is not None:
             continue
         if penalty.term in posterior.description.sized_terms():
@@ -207,7 +216,10 @@ def _basis_size(posterior: Posterior) -> list[Finding]:
             continue
         freedom, rough = posterior.draws.freedom[penalty.where], penalty.values > 0
         roughest = penalty.values >= np.quantile(penalty.values[rough], 0.8)
-        surface = sum(p.term == penalty.term for p in posterior.description.prior.penalties) > 1
+        surface = (
+            len({p.axis for p in posterior.description.prior.penalties if p.term == penalty.term})
+            > 1
+        )
         where = f"'{penalty.term}'" + (f" along {penalty.axis}" if surface else "")
         is_full = freedom[roughest].mean() > _BASIS_SHARE
         findings.append(

@@ -125,9 +125,12 @@ def _by_row(posterior: Posterior, rows: dict[str, Array]) -> dict[str, xr.Datase
     # be looked up by name, and is not counted as a variable.
     aliases = {_data_name(r.name): variable for r in responses if _data_name(r.name) != name}
     result["log_likelihood"] = xr.Dataset({name: variable}, coords | aliases)
+    if description.is_quasi:  # lest ArviZ take it for a density
+        del result["log_likelihood"]
     if responses:
         rng = np.random.default_rng(posterior.seed)
         values = description.forecast(draws, None).block(slice(None), "response", rng)
+        values = values.argmax(axis=2)[:, :, None] if responses[0].has_many_levels else values
         replicates = {
             _data_name(r.name): (dims, typed(r.name, posterior.by_chain(values)[..., j]))
             for j, r in enumerate(responses)

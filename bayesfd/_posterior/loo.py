@@ -103,12 +103,21 @@ def _refits(
     )
 
 
+def _check_has_density(posterior: Posterior) -> None:
+    if posterior.description.is_quasi:
+        raise FormulaError(
+            "A quasi-likelihood is no density, so it has no log score to cross-validate. Compare "
+            "loo_rmse in performance(), or use family='negative_binomial' or 'beta'."
+        )
+
+
 def leave_out(
     posterior: Posterior, codes: Array | None, max_refits: int, executor: Executor | None = None
 ) -> LooResult:
     """ArviZ's LOO result for single rows, or for the groups numbered by `codes`."""
     if posterior.user_likelihood:
         return of_user_likelihood(posterior, codes)
+    _check_has_density(posterior)
     if isinstance(posterior.description, SelfValidating):
         elpd, unit = (
             posterior.description.held_out(codes, True),
@@ -222,6 +231,7 @@ def random_folds(count: int, codes: Array, seed: int) -> Array:
 
 def k_fold(posterior: Posterior, assignment: Array, executor: Executor | None = None) -> LooResult:
     posterior.needs_likelihood("Refitting", "Use loo().")
+    _check_has_density(posterior)
     problem, draws = posterior.description.problem, posterior.draws
     if isinstance(posterior.description, SelfValidating):
         elpd = posterior.description.held_out(assignment, False)
@@ -244,20 +254,30 @@ def k_fold(posterior: Posterior, assignment: Array, executor: Executor | None = 
 
 
 def held_out_checks(posterior: Posterior, output: int) -> tuple[Array, Array]:
-    """For one response: each row's LOO mean, and its LOO probability integral transform."""
+    """For one response: each row's LOO mean (with many levels, a row of probabilities), and its LOO
+    probability integral transform."""
     description, sample = posterior.description, exact_draws(posterior)
     forecast, rng = description.forecast(sample.draws, None), np.random.default_rng(posterior.seed)
-    y = description.scalar_responses()[output].values
-    mean, pit, k = np.empty((3, len(y)))
+    response = description.scalar_responses()[output]
+    y, columns = response.values, slice(None) if response.has_many_levels else [output]
+    mean = np.empty((len(y), len(forecast.outputs) if response.has_many_levels else 1))
+    pit, k = np.empty((2, len(y)))
     for at in blocks(len(y), sample.draws.count * len(forecast.outputs)):
         densities = log_likelihood(description.problem, sample.draws, np.arange(len(y))[at])
         log_ratios = sample.log_weights[:, None] - densities
         log_weights, k[at] = compat.smooth_weights(log_ratios, _efficiency(posterior))
         weights = np.exp(log_weights)
-        mean[at] = (weights * forecast.block(at, FITTED, rng)[1:, :, output]).sum(axis=0)
-        replicates = forecast.block(at, "response", rng)[1:, :, output]
-        below = (replicates < y[at]) + rng.uniform(size=len(y[at])) * (replicates == y[at])
-        pit[at] = (weights * below).sum(axis=0)
+        mean[at] = (weights[:, :, None] * forecast.block(at, FITTED, rng)[1:, :, columns]).sum(0)
+        replicates = forecast.replicates(response, output, at, rng)[1:]
+        # Ties are broken at random, and all values beyond a censored one tie with it.
+        sides = 0 if response.censoring is None else response.censoring[at]
+        lower = (weights * np.where(sides > 0, replicates <= y[at], replicates < y[at])).sum(0)
+        upper = np.where(sides > 0, 1, (weights * (replicates <= y[at])).sum(axis=0))
+        lower = np.where(sides < 0, 0, lower)
+        pit[at] = lower + rng.uniform(size=len(lower)) * (upper - lower)
+    if response.has_many_levels:
+        return mean, pit
+    mean = mean[:, 0]
     glm, is_unreliable = description.problem.likelihood, k > _good_k(sample.draws.count)
     if isinstance(glm, Glm) and is_unreliable.any():  # the weights stay too near the row itself
         eta = Residuals.of(glm, description.mode.at, description.problem.n_aux).held_out_eta

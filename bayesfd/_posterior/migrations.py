@@ -23,7 +23,7 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
     "design": {"pilot": None},
     "grouping": {"cells": None, "slopes": None, "correlated": False},
     "inputs": {"numbers": None, "dispersion": None},
-    "response": {"weights": None, "blur": None},
+    "response": dict.fromkeys(["weights", "blur", "censoring", "entry", "strata", "pearson"]),
     "s": {"argument": None},
     "lf": {"visibility": None},
     "af": {"visibility": None},

@@ -1,8 +1,10 @@
-"""How good a fit is: Bayesian R², and the leave-one-out RMSE or AUC."""
+"""How good a fit is: Bayesian R², and leave-one-out measures that suit the response."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,9 @@ from bayesfd._support.arrays import Array, blocks
 from bayesfd._support.errors import FormulaError
 
 _DRAWS, _REPLICATES = 500, 400
+_PAIRED_ROWS = 2000
+# From weights of the rows to a measure.
+Measure = Callable[[Array], float]
 
 
 def applies(posterior: Posterior) -> bool:
@@ -25,6 +30,8 @@ def applies(posterior: Posterior) -> bool:
 def r_squared(posterior: Posterior) -> dict[str, Array]:
     """By row name, draws of var(fit) / (var(fit) + var(residual)) (Gelman and others, 2019)."""
     responses, draws = posterior.description.scalar_responses(), posterior.draws
+    if responses[0].has_many_levels or responses[0].censoring is not None:
+        return {}
     some = np.append(0, np.arange(1, draws.count + 1, -(-draws.count // _DRAWS) | 1))
     forecast = posterior.description.forecast(
         replace(draws, theta=draws.theta[some], rho=draws.rho[some]), None
@@ -48,7 +55,7 @@ def r_squared_text(posterior: Posterior) -> str:
         "{} {:.3f} [{:.3f}, {:.3f}]".format(name, *np.quantile(values, [0.5, 0.025, 0.975]))
         for name, values in r_squared(posterior).items()
     ]
-    return "Bayesian " + "; ".join(parts).replace("R2", "R²")
+    return "Bayesian " * bool(parts) + "; ".join(parts).replace("R2", "R²")
 
 
 def table(posterior: Posterior, prob: float) -> pd.DataFrame:
@@ -59,22 +66,57 @@ def table(posterior: Posterior, prob: float) -> pd.DataFrame:
     rows = {name: [np.median(v), *interval(v, prob)] for name, v in r_squared(posterior).items()}
     responses = posterior.description.scalar_responses()
     for j, response in enumerate(responses):
-        predicted, rng = (
-            held_out_checks(posterior, j)[0] * response.trials,
-            np.random.default_rng(0),
+        predicted = held_out_checks(posterior, j)[0]
+        order = np.argsort(
+            predicted.reshape(len(predicted), -1)[:, 0] * response.trials, kind="stable"
         )
-        name, measure = ("loo_auc", _auc) if response.levels else ("loo_rmse", _rmse)
-        # The interval is of which rows were sampled, by the Bayesian bootstrap.
-        order = np.argsort(predicted, kind="stable")
-        pairs, weights = (response.values[order], predicted[order]), _weights(response)[order]
-        others = [
-            measure(*pairs, weights * rng.exponential(size=len(order))) for _ in range(_REPLICATES)
-        ]
-        rows[_names(name, responses)[j]] = [
-            measure(*pairs, weights),
-            *interval(np.array(others), prob),
-        ]
+        if response.censoring is not None:  # whose measure is of all pairs
+            order = order[:: -(-len(order) // _PAIRED_ROWS)]
+        weights = _weights(response)[order]
+        for name, measure in _measures(response.on_rows(order), predicted[order]).items():
+            # The interval is of which rows were sampled, by the Bayesian bootstrap.
+            rng = np.random.default_rng(0)
+            others = [
+                measure(weights * rng.exponential(size=len(order))) for _ in range(_REPLICATES)
+            ]
+            rows[_names(name, responses)[j]] = [measure(weights), *interval(np.array(others), prob)]
     return pd.DataFrame(rows, ["estimate", "lower", "upper"]).T.astype(float)
+
+
+def _measures(response: Response, predicted: Array) -> dict[str, Measure]:
+    y = response.values
+    if response.censoring is not None:
+        return {"loo_concordance": _concordance(response, predicted)}
+    if response.has_many_levels:
+        losses = -np.log(np.maximum(predicted[np.arange(len(y)), y.astype(int)], 1e-300))
+        by_row = {"loo_accuracy": predicted.argmax(axis=1) == y, "loo_log_loss": losses}
+        return {name: partial(_mean, values) for name, values in by_row.items()}
+    name, measure = ("loo_auc", _auc) if response.is_binary else ("loo_rmse", _rmse)
+    return {name: partial(measure, y, predicted * response.trials)}
+
+
+def _mean(values: Array, weights: Array) -> float:
+    return float(np.average(values, weights=weights))
+
+
+def _concordance(response: Response, predicted: Array) -> Measure:
+    """Harrell's: of the pairs whose order is known, the share that is predicted in that order."""
+    y, sides = response.values, response.censoring
+    assert sides is not None
+    is_earlier = (y[:, None] < y) | ((y[:, None] == y) & (sides[:, None] < sides))
+    known = is_earlier & (sides[:, None] <= 0) & (sides >= 0)
+    if response.strata is not None:
+        known &= response.strata[:, None] == response.strata
+    if response.entry is not None:
+        known &= (response.entry < y[:, None]) | (response.entry == 0)
+    rising = np.sign(predicted - predicted[:, None]) * (-1 if response.is_survival else 1)
+    pairs, right = known.astype(np.float32), (known * (1 + rising) / 2).astype(np.float32)
+
+    def measure(weights: Array) -> float:
+        weights = weights.astype(np.float32)
+        return float(weights @ right @ weights / (weights @ pairs @ weights))
+
+    return measure
 
 
 def _names(name: str, responses: list[Response]) -> list[str]:

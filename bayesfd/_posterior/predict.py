@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from bayesfd._support.errors import FitWarning, one_of, warn
 
 # A kind for our own use: the mean given what was observed, where "mean" is given the true curves.
 FITTED = "fitted"
+# Another: a Cox model's whole linear predictor, where "link" is less that of the average row.
+LOG_HAZARD = "log_hazard"
 
 
 def respond(
@@ -34,9 +37,23 @@ def respond(
     return np.where(valid, values, np.nan)
 
 
+def respond_with_levels(probabilities: Array, kind: str, rng: np.random.Generator) -> Array:
+    """(draws, rows, levels). As for a binary response, a new one is 1 for its level, else 0."""
+    if kind != "response":
+        return probabilities
+    passed = probabilities.cumsum(axis=2)[:, :, :-1] < rng.uniform(
+        size=(*probabilities.shape[:2], 1)
+    )
+    values = np.eye(probabilities.shape[2])[passed.sum(axis=2)]
+    values[0] = probabilities[0]
+    return values
+
+
 def summarise(posterior: Posterior, forecast: Forecast, kind: str, prob: float) -> pd.DataFrame:
     """Columns `estimate`, `lower` and `upper`; with several outputs, each has a column for each."""
     one_of(kind, ("mean", "link", "response"), "kind of prediction")
+    if kind == "link" and forecast.link_outputs is not None:
+        forecast = replace(forecast, outputs=forecast.link_outputs)
     rng, width = np.random.default_rng(posterior.seed), len(forecast.outputs)
     table = np.empty((3, len(forecast.index), width))
     for rows in blocks(len(forecast.index), len(posterior.draws.theta) * width):

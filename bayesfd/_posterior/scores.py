@@ -29,6 +29,7 @@ class Residuals:
 
     @classmethod
     def of(cls, glm: Glm, at: Conditional, n_aux: int) -> Residuals:
+        glm = glm.linearised(at.theta)
         eta, aux = glm.predictor(at.theta), glm.row_aux(at.theta, at.rho[:n_aux])
         score, weights = (
             glm.masked(glm.law.gradient(eta, aux)[0]),
@@ -63,7 +64,7 @@ class Scores:
 
     @classmethod
     def of(cls, glm: Glm, prior: GaussianPrior, at: Conditional, columns: Array) -> Scores:
-        aux = at.rho[: len(prior.auxiliary)]
+        glm, aux = glm.linearised(at.theta), at.rho[: len(prior.auxiliary)]
         by_eta = glm.masked(
             glm.law.gradient(glm.predictor(at.theta), glm.row_aux(at.theta, aux))[0]
         )

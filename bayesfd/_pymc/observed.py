@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bayesfd._families.censoring import LEFT, RIGHT
+from bayesfd._families.quasi import Quasi
 from bayesfd._families.response import Response
 from bayesfd._inference.laplace import Mode
 from bayesfd._pymc.scope import Scope
@@ -34,6 +36,7 @@ class Observed:
         self, scope: Scope, response: Response, mode: Mode, error: tuple[Any, Any] = (None, None)
     ) -> None:
         self.scope, self.response = scope, response
+        self._row_values: Any = getattr(mode.problem.likelihood, "row_values", None)
         self.y = response.values.astype(np.int64) if response.is_discrete else response.values
         blur = response.blur if response.flattening is None else None
         variance, at_mode = (
@@ -56,18 +59,35 @@ class Observed:
         elif not self.is_sharp:
             eta = eta + sd * self._nodes
         flattening = self.response.flattening
-        mean = family.link.symbolic(pt, eta if flattening is None else eta * flattening)
+        mean = family.symbolic_mean(pt, eta if flattening is None else eta * flattening)
         name, arguments = family.pymc(self.response.trials, mean, list(scales))
-        return getattr(self.scope.pm, name), arguments
+        law, sides = getattr(self.scope.pm, name), self.response.censoring
+        if sides is None:
+            return law, arguments
+        lower, upper = (np.where(sides == side, self.y, side * np.inf) for side in (LEFT, RIGHT))
+        return self.scope.pm.Censored, {
+            "dist": law.dist(**arguments),
+            "lower": lower,
+            "upper": upper,
+        }
 
     def _terms(self, y: Any, eta: Any, sd: Any, *scales: Any) -> TensorVariable:
+        family, pt = self.response.family, self.scope.pt
+        if isinstance(family, Quasi) or self.response.is_survival:
+            eta = eta if self.is_sharp else eta + sd * self._nodes
+            if isinstance(family, Quasi):
+                mean = family.symbolic_mean(pt, eta)
+                return family.symbolic_log_density(pt, y, self.response.trials, mean, scales[0])
+            # The times are built into the cells' exposures, so y has no further part.
+            return self._row_values.symbolic_log_density(pt, eta, scales[0].ravel()) + 0 * y
         law, arguments = self._law(eta, sd, scales)
         return self.scope.pm.logp(law.dist(**arguments), y)
 
     def add(self, eta: TensorVariable, scales: list[TensorVariable]) -> TensorVariable:
         scope, response = self.scope, self.response
         name, is_closed = scope.observed_name(response.name), self.is_sharp or response.is_normal
-        if is_closed and response.weights is None:
+        has_law = not (response.family.is_quasi or response.is_survival)
+        if has_law and is_closed and response.weights is None:
             law, arguments = self._law(eta, self.sd, scales)
             return law(name, **arguments, observed=self.y, dims=scope.row)
         powers = [scale.power for scale in response.family.scales(response.values)]
@@ -81,12 +101,21 @@ class Observed:
             mean: Array, sd: Array, *scales: Array, rng: np.random.Generator, size: object
         ) -> Array:
             aux: Any = [np.log(value) / power for value, power in zip(scales, powers)]
-            mu = response.family.mean(rng.normal(mean, sd))
-            return response.family.draw(rng, response.trials, mu, aux)
+            eta, own = rng.normal(mean, sd), self._row_values
+            if response.is_survival:
+                return own.term.draw(
+                    rng, scales[0].reshape(1, -1), eta[None], own.strata, own.entry
+                )[0]
+            aux = scales if own else aux
+            return response.family.draw(rng, response.trials, response.family.mean(eta), aux)
+
+        kind = "Weighted" if has_law else response.family_name.title().replace("_", "")
+        shapes = {"signature": "(),(),(c)->()"} if response.is_survival else {}
 
         return scope.pm.CustomDist(
             name, eta, self.sd, *scales, logp=logp, random=draw, dtype=self.y.dtype.name,
-            observed=self.y, dims=scope.row, class_name="Weighted" if is_closed else "OverScores",
+            observed=self.y, dims=scope.row, class_name=kind if is_closed else "OverScores",
+            **shapes,
         )  # fmt: skip
 
     def mean_error(self, eta: TensorVariable, scales: list[TensorVariable]) -> TensorVariable:

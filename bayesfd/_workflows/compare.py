@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,10 +57,10 @@ def compare(
 
 
 def _observations(fit: Fit) -> list[Array]:
-    """A binary response is the same whichever of its levels is modelled."""
-    binary = {r.name for r in fit._description.scalar_responses() if r.levels}
+    """A response with levels is the same in whichever order they are taken."""
+    labelled = {r.name for r in fit._description.scalar_responses() if r.levels}
     observed = sorted(fit._description.observed().items())
-    return [np.abs(y - y[0]) if name in binary else y for name, y in observed]
+    return [pd.factorize(y)[0] if name in labelled else y for name, y in observed]
 
 
 def _check_same_observations(which: str, first: Fit, second: Fit) -> None:
@@ -93,6 +94,12 @@ def _check_same_observations(which: str, first: Fit, second: Fit) -> None:
             "value, units "
             "or order. Fit both to the same rows of the same response."
         )
+    sides: list[Any] = [
+        [r.censoring for r in fit._description.scalar_responses() if np.any(r.censoring)]
+        for fit in (first, second)
+    ]
+    if not np.array_equal(sides[0], sides[1]):
+        raise DataError(f"{which} cannot be compared: they take different rows as censored.")
     # Equal responses do not make equal rows where there are few distinct values.
     few_values = all(len(np.unique(y)) <= 2 for y in ours)
     renumbered = any(fit.rows.equals(pd.RangeIndex(len(fit.rows))) for fit in (first, second))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from bayesfd._families.blur import Law
 from bayesfd._methods.checks.linear_fit import LinearFit, spelt, without_levels
@@ -20,21 +21,44 @@ _SD_RATIO = 1.5  # between the noisiest tenth of the rows and the quietest
 _INFLATION, _LOG_SD_SPREAD = 1.5, 1 / 3
 _REPLICATES, _ROWS = 60, 1000
 _Z_SKEW, _Z_TAILS = 3.5, 4.5  # the second statistic is itself skewed
+_FEW_COUNTS = 2.0  # in units of the dispersion; below, a squared residual is too wild to judge by
 _OWN_LIKELIHOOD = "put predictor() in a PyMC model of your own"
 
 
 def distribution(fit: LinearFit) -> list[Finding]:
     """A bound makes an unequal variance, and that makes heavy tails: the cause is reported."""
     response = fit.glm.response
-    if response.levels:
+    if response.levels or response.is_survival:
         return []
-    unequal = None if response.is_discrete else _unequal_variance(fit)
+    if response.censoring is not None:
+        return _censored_variance(fit)
+    is_sparse = response.family.is_quasi and np.median(fit.residuals.weights) < _FEW_COUNTS
+    unequal = (
+        None
+        if response.is_discrete or is_sparse
+        else _unequal_variance(fit, fit.residuals.standardised)
+    )
     # Where each row has an effect of its own, the mode says little of the family.
-    is_telling = response.blur is None and fit.residuals.leverage.mean() < 0.4
+    is_telling = response.blur is None and not response.family.is_quasi
+    is_telling &= fit.residuals.leverage.mean() < 0.4
     shape = _shape(fit) if is_telling else []
     if unequal is None or (shape and shape[0].check == "bound"):
         return shape
     return [unequal]
+
+
+def _censored_variance(fit: LinearFit) -> list[Finding]:
+    """Censored values are drawn from their tails, which gives normal residuals if the model
+    holds."""
+    glm, at, sides = fit.glm, fit.mode.at, fit.glm.response.censoring
+    assert sides is not None
+    log_sigma = glm.row_aux(at.theta, at.rho[: fit.mode.problem.n_aux])[0]
+    errors = (glm.response.values - glm.response.family.mean(fit.residuals.eta)) / np.exp(log_sigma)
+    shares = np.empty(len(errors))  # by rank, so that the rows' order does not matter
+    shares[np.argsort(errors)] = np.random.default_rng(0).uniform(size=len(errors))
+    drawn = -sides * special.ndtri_exp(special.log_ndtr(-sides * errors) + np.log(shares))
+    finding = _unequal_variance(fit, np.where(sides == 0, errors, drawn))
+    return [finding] if finding else []
 
 
 def _formula_text(term: Term) -> str | None:
@@ -52,7 +76,7 @@ def _formula_text(term: Term) -> str | None:
     return " + ".join(spelt(v.name) for v in columns) if columns else None
 
 
-def _unequal_variance(fit: LinearFit) -> Finding | None:
+def _unequal_variance(fit: LinearFit, errors: Array) -> Finding | None:
     (covariates, _, plain), *others = fit.terms()
     candidates: dict[str, Array] = {}
     for label, column in zip(covariates.coefficient_labels(), plain.T):
@@ -65,7 +89,6 @@ def _unequal_variance(fit: LinearFit) -> Finding | None:
         if not isinstance(term, Dispersion) and (text := _formula_text(term) or ""):
             effect = variance.with_square(columns @ fit.mode.at.theta[at])
             candidates[text] = np.hstack([effect, variance.leading_scores(columns, 2)])
-    errors = fit.residuals.standardised
     # The commonest case, a variance that follows the mean, gets half of the chance.
     found = [
         (variance.p_value(errors, c) * 2 * len(candidates), text) for text, c in candidates.items()
@@ -149,7 +172,7 @@ def _shape(fit: LinearFit) -> list[Finding]:
 
 def _bound(fit: LinearFit, y: Array, replicates: Array) -> Finding | None:
     """A pile of rows at an end of the range, which the model would carry on past."""
-    for sign, word in ((1, "ceiling"), (-1, "floor")):
+    for sign, word, side in ((1, "ceiling", "upper"), (-1, "floor", "lower")):
         end = sign * (sign * y).max()
         # What would be rounded to the end is not beyond it.
         edge = sign * end + np.diff(np.unique(sign * y)[-2:]).sum() / 2
@@ -161,7 +184,7 @@ def _bound(fit: LinearFit, y: Array, replicates: Array) -> Finding | None:
                 f"'{fit.name}' has a {word}: {piled / len(y):.0%} of the rows are at {end:g}, and "
                 f"the model puts {expected / len(y):.0%} beyond it.",
                 "Effects are biased towards zero. For a score out of n, write y | trials(n) with "
-                f'family="binomial"; for a limit of detection, {_OWN_LIKELIHOOD} with pm.Censored.',
+                f'family="binomial"; for a limit of detection, y | cens({side}={end:g}).',
             )
     return None
 

@@ -48,7 +48,9 @@ class LinearFit:
     @cached_property
     def errors(self) -> Array:
         """Standardised residuals, of which no outlier counts for more than three sds."""
-        values = self.residuals.standardised
+        # An early event expected so little that its Pearson residual would swamp the others.
+        is_survival = self.glm.response.is_survival
+        values = self.residuals.score if is_survival else self.residuals.standardised
         return np.clip(values / (values.std() + 1e-300), -3, 3)
 
     def terms(self) -> list[tuple[Term, slice, Array]]:

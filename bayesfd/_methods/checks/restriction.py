@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from bayesfd._inference.laplace import Mode
@@ -13,7 +15,10 @@ _GAIN, _GAIN_PER_ROW, _Z = 5.0, 0.02, 2.5
 
 def restriction(mode: Mode, free: list[LinearFit]) -> list[Finding]:
     """The free model's leave-one-out log score, against the restricted one's less its freedom."""
-    etas = np.reshape(mode.problem.likelihood.linear_predictor(mode.at.theta), (-1, len(free)))  # type: ignore[arg-type]
+    likelihood: Any = mode.problem.likelihood
+    is_by_level = hasattr(likelihood, "pair_predictors")
+    predictors = likelihood.pair_predictors if is_by_level else likelihood.linear_predictor
+    etas = np.reshape(predictors(mode.at.theta), (-1, len(free)))
     gains = []
     for fit, eta in zip(free, etas.T):
         glm, at = fit.glm, fit.mode.at
@@ -25,7 +30,10 @@ def restriction(mode: Mode, free: list[LinearFit]) -> list[Finding]:
     gain, error = by_row.sum() + mode.freedom.sum(), by_row.std() * np.sqrt(len(by_row))
     if gain < max(_GAIN, _GAIN_PER_ROW * len(by_row), _Z * error):
         return []
-    if len(free) == 1:
+    if is_by_level:
+        message = "Components that the levels share predict worse than effects of each level's own"
+        advice = "Use FGAM, in which each level has its own."
+    elif len(free) == 1:
         message = "One index and one direction predict worse than a free interaction"
         advice = "Fit the index variables one at a time, and compare them by LOO."
     else:

@@ -10,6 +10,7 @@ from bayesfd._methods.checks.curve_noise import curve_noise
 from bayesfd._methods.checks.dependence import dependence
 from bayesfd._methods.checks.distribution import distribution
 from bayesfd._methods.checks.filling import informative_gaps, unweighted_filling
+from bayesfd._methods.checks.hazards import proportional_hazards
 from bayesfd._methods.checks.linear_fit import LinearFit
 from bayesfd._methods.checks.restriction import restriction
 from bayesfd._posterior.abilities import Growing
@@ -25,8 +26,12 @@ def assumption_findings(model: Description, modes: list[Mode], table: Table) -> 
     if parts is None or len(table) < _FEWEST_ROWS:
         return []
     fits = [LinearFit(mode, *parts, table, len(modes)) for mode in modes]
-    checks = [dependence, distribution, curve_noise, informative_gaps]
+    checks = [dependence, distribution, curve_noise, informative_gaps, proportional_hazards]
     found = [finding for fit in fits for check in checks for finding in check(fit)]
+    # The pairs of a categorical response's levels would each tell of the same fault.
+    names = [fit.name for fit in fits]
+    if len(set(names)) < len(names):
+        found = list({(f.check, f.advice): f for f in found}.values())
     if len(fits) > 1:
         found += [finding for fit in fits for finding in unweighted_filling(fit)][:1]
     if not model.problem.likelihood.is_linear:

@@ -37,6 +37,7 @@ from bayesfd._pymc.scope import Scope
 from bayesfd._results import Diagram, Finding, Function, Quantity, numbered
 from bayesfd._support import limits
 from bayesfd._support.arrays import Array
+from bayesfd._support.errors import FormulaError
 from bayesfd._support.storage import stored
 from bayesfd._terms.design import Design, Inputs
 from bayesfd._terms.refinement import Refinement
@@ -63,6 +64,10 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents, H
     def add_sets(
         self, matrices: list[Array], choices: PriorChoices, shared_roughness: bool
     ) -> None:
+        for response in self.responses:
+            if response.has_many_levels or response.censoring is not None:
+                kind = response.family_name if response.has_many_levels else "censored"
+                raise FormulaError(f"The {kind} response '{response.name}' must be the only one.")
         self.matrices = matrices
         contexts = [r.context(choices, self.inputs.offset, f"[{r.name}]") for r in self.responses]
         self.mixing, spread = noise_metric(self.responses, self.matrices, self.inputs.matrix)
@@ -113,6 +118,7 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents, H
 
     def derived_scales(self, scales: dict[str, Any]) -> dict[str, Any]:
         parts = [self.design.derived_scales(scales, f"[{r.name}]") for r in self.responses]
+        parts += [r.derived_scales(scales, f"[{r.name}]") for r in self.responses]
         return {name: value for part in parts for name, value in part.items()}
 
     def likelihood_parameters(self) -> list[str]:

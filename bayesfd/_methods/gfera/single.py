@@ -46,21 +46,21 @@ class OneResponse(Regression, HasComponents):
             parts, self.response.scales(context), self.response.family.has_dispersion
         )
 
-    def _set_slices(self) -> list[slice]:
+    def set_slices(self) -> list[slice]:
         return self.design.slices()[
             len(self.design.terms) - len(self.sets) : len(self.design.terms)
         ]
 
     def _split(self, draws: Draws) -> list[tuple[Array, Array]]:
-        return [each.split(draws.theta[:, at]) for each, at in zip(self.sets, self._set_slices())]
+        return [each.split(draws.theta[:, at]) for each, at in zip(self.sets, self.set_slices())]
 
     def _others(self, draws: Draws) -> tuple[Design, Array]:
-        slices = self._set_slices()
+        slices = self.set_slices()
         theta = np.delete(draws.theta, slice(slices[0].start, slices[-1].stop), axis=1)
         return replace(self.design, terms=self.design.terms[: -len(self.sets)]), theta
 
     def pymc_predictor(self, scope: Scope, theta: TensorVariable) -> TensorVariable:
-        pt, slices, mode = scope.pt, self._set_slices(), self.mode.at.theta
+        pt, slices, mode = scope.pt, self.set_slices(), self.mode.at.theta
         first, stop = slices[0].start, slices[-1].stop
         others = replace(self.design, terms=self.design.terms[: -len(self.sets)])
         inputs = replace(self.inputs, matrix=self.inputs.matrix[:, :first])
@@ -85,7 +85,7 @@ class OneResponse(Regression, HasComponents):
         result += [
             q for each, (weights, _) in zip(self.sets, parts) for q in each.quantities(weights)
         ]
-        return result + self.reported_scales(draws)
+        return self.completed(result, draws)
 
     def functions(self, draws: Draws) -> dict[str, Function]:
         design, theta = self._others(draws)
@@ -97,7 +97,7 @@ class OneResponse(Regression, HasComponents):
     def scores(self, draws: Draws, table: Table | None) -> Forecast:
         weights = [w for w, _ in self._split(draws)]
         if table is None:
-            matrices = [self.inputs.matrix[:, at] for at in self._set_slices()]
+            matrices = [self.inputs.matrix[:, at] for at in self.set_slices()]
             return score_forecast(self.sets, weights, matrices, self.rows.index)
         return score_forecast(
             self.sets, weights, [s.term.design(table) for s in self.sets], table.index

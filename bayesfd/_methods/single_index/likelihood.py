@@ -21,14 +21,21 @@ from bayesfd._support.arrays import Array, blocks, consecutive
 
 
 @dataclass(frozen=True)
-class _State:
-    theta_direction: Direction
-    alpha_direction: Direction
+class Product:
+    """The parts of S(θ'z) · α2'ξ."""
+
+    along: Direction
+    alpha: Direction
     first: Array
     alive: Array
     link: Array  # S, centred
     link_slope: Array
     feature: Array  # α2'ξ
+
+
+@dataclass(frozen=True)
+class _State:
+    product: Product
     eta: Array
     with_eta: Array | None  # covariance @ (α1 + S α2), by row
     variance: Array | None
@@ -46,6 +53,7 @@ class Interaction(WithDirections):
             linear.response,
             np.ascontiguousarray(linear.matrix[:, features_at]),
         )
+        self.row_values = linear.row_values
         sizes = index.walk.size, free_size(z.shape[1]), free_size(self.features.shape[1])
         self.spline_at, self.theta_at, self.alpha_at = consecutive(sizes)
         self.set_directions([self.theta_at, self.alpha_at])
@@ -58,33 +66,44 @@ class Interaction(WithDirections):
                 3 if self.response.family_name == "student_t" else 1
             )  # its tails
 
-    def _state(self, theta: Array) -> _State:
-        along, alpha = self.directions(theta)
+    def product(self, theta: Array, along: Direction, alpha: Direction) -> Product:
         first, alive, slopes = self.index.basis.local_with_slopes(self.z @ along.unit)
         near = self.index.walk.coefficients(theta[self.spline_at])[
             first + np.arange(len(alive))[:, None]
         ]
         link = (near * alive).sum(axis=0)
         link -= link.sum() / len(link)
-        feature = self.features @ alpha.unit
-        eta = self.linear.predictor(theta[self.linear_at]) + link * feature
+        link_slope, feature = (near * slopes).sum(axis=0), self.features @ alpha.unit
+        return Product(along, alpha, first, alive, link, link_slope, feature)
+
+    def product_gradient(self, product: Product, by_link: Array, by_alpha: Array) -> Array:
+        """By S's coefficients and the two directions, from those by S's values and by α2."""
+        by_link = by_link - by_link.sum() / len(by_link)
+        columns = (product.first + np.arange(len(product.alive))[:, None]).ravel()
+        by_spline = np.bincount(columns, (product.alive * by_link).ravel(), self.index.basis.size)
+        by_along = product.along.gradient((by_link * product.link_slope) @ self.z)
+        return np.concatenate(
+            [by_spline @ self.index.walk.mapping, by_along, product.alpha.gradient(by_alpha)]
+        )
+
+    def product_jacobian(self, product: Product) -> Array:
+        """Of S · α2'ξ, by the same."""
+        splines = self.index.basis(self.z @ product.along.unit) @ self.index.walk.mapping
+        turning = product.link_slope[:, None] * self.z @ product.along.jacobian()
+        of_link = np.hstack([splines, turning])
+        of_alpha = product.link[:, None] * self.features @ product.alpha.jacobian()
+        return np.hstack([(of_link - of_link.mean(axis=0)) * product.feature[:, None], of_alpha])
+
+    def _state(self, theta: Array) -> _State:
+        product = self.product(theta, *self.directions(theta))
+        link, alpha = product.link, product.alpha
+        eta = self.linear.predictor(theta[self.linear_at]) + link * product.feature
         with_eta = variance = None
         if self.covariances is not None:
             effect = theta[self.main_at] + link[:, None] * alpha.unit
             with_eta = np.einsum("ijk,ik->ij", self.covariances, effect)
             variance = np.einsum("ij,ij->i", with_eta, effect) + 1e-300
-        return _State(
-            along,
-            alpha,
-            first,
-            alive,
-            link,
-            (near * slopes).sum(axis=0),
-            feature,
-            eta,
-            with_eta,
-            variance,
-        )
+        return _State(product, eta, with_eta, variance)
 
     def _quadrature(self, eta: Array, variance: Array, aux: Any, rows: Any) -> tuple[Array, Array]:
         """Nodes, as distances from eta, and their log weights, along a new first axis."""
@@ -121,51 +140,29 @@ class Interaction(WithDirections):
         density, by_eta, by_variance, *by_aux = map(
             self.masked, self._row_terms(state, self.row_aux(theta, aux))
         )
-        slope[self.linear_at] = self.linear.pull_back(by_eta, by_aux)
-        by_link, by_alpha = by_eta * state.feature, (by_eta * state.link) @ self.features
+        product = state.product
+        slope[self.linear_at], by_scales = self.linear.slopes(theta[self.linear_at], by_eta, by_aux)
+        by_link, by_alpha = by_eta * product.feature, (by_eta * product.link) @ self.features
         if state.with_eta is not None:
             by_effect = state.with_eta * (2 * by_variance)[:, None]
             slope[self.main_at] += 2 * by_variance @ state.with_eta
-            by_link, by_alpha = (
-                by_link + by_effect @ state.alpha_direction.unit,
-                by_alpha + state.link @ by_effect,
-            )
-        by_link -= by_link.sum() / len(by_link)
-        columns = (state.first + np.arange(len(state.alive))[:, None]).ravel()
-        by_coefficient = np.bincount(
-            columns, (state.alive * by_link).ravel(), self.index.basis.size
-        )
-        slope[self.spline_at] = by_coefficient @ self.index.walk.mapping
-        slope[self.theta_at] = state.theta_direction.gradient((by_link * state.link_slope) @ self.z)
-        slope[self.alpha_at] = state.alpha_direction.gradient(by_alpha)
-        value = density.sum() + state.theta_direction.log_factor + state.alpha_direction.log_factor
-        return value, slope, np.array([each.sum() for each in by_aux])
+            by_link += by_effect @ product.alpha.unit
+            by_alpha += product.link @ by_effect
+        slope[: self.linear_at.start] = self.product_gradient(product, by_link, by_alpha)
+        return density.sum() + product.along.log_factor + product.alpha.log_factor, slope, by_scales
 
     def curvature(self, theta: Array, aux: Array) -> Curvature:
-        state = self._state(theta)
-        along, alpha = state.theta_direction, state.alpha_direction
-        of_link = np.hstack(
-            [
-                self.index.basis(self.z @ along.unit) @ self.index.walk.mapping,
-                state.link_slope[:, None] * self.z @ along.jacobian(),
-            ]
+        state, counts = self._state(theta), self.masked(np.ones(self.n_rows))
+        result = self.linear.curvature_at(
+            theta[self.linear_at],
+            state.eta,
+            self.row_aux(theta, aux),
+            counts,
+            self.product_jacobian(state.product),
+            state.variance,
         )
-        jacobian = np.hstack(
-            [
-                (of_link - of_link.mean(axis=0)) * state.feature[:, None],
-                state.link[:, None] * self.features @ alpha.jacobian(),
-                self.linear.matrix,
-            ]
-        )
-        law, aux = self.linear.law, self.row_aux(theta, aux)
-        weights = law.information(state.eta, aux)
-        kept = 1 if state.variance is None else 1 / (1 + weights * state.variance)
-        result = self.linear.weighted_products(jacobian, self.masked(weights * kept))
-        if self.linear.dispersion is not None:
-            weights = law.dispersion_information(state.eta, aux) * kept**2
-            self.linear.add_dispersion(result, self.masked(weights))
-        result.dense[self.theta_at, self.theta_at] += along.curvature()
-        result.dense[self.alpha_at, self.alpha_at] += alpha.curvature()
+        result.dense[self.theta_at, self.theta_at] += state.product.along.curvature()
+        result.dense[self.alpha_at, self.alpha_at] += state.product.alpha.curvature()
         return result
 
     def link_means(self, theta: Array) -> Array:

@@ -38,13 +38,13 @@ class Predictor:
 def predictor(scope: Scope, model: IndexModel, theta: TensorVariable) -> Predictor:
     pt, layout = scope.pt, cast(Interaction, model.mode.problem.likelihood)
     along, alpha = pymc_directions(scope, layout, ["theta", "alpha2"], theta)
-    link = _spline(scope, model.index, theta[layout.spline_at], pt.dot(model.z, along))
+    link = spline(scope, model.index, theta[layout.spline_at], pt.dot(model.z, along))
     level, linear = link.mean(), theta[layout.linear_at]
     height = _name_parameters(scope, model, theta, along, alpha)
     u = np.linspace(-2, 2, 41)
     side = symbolic_sign(scope, pt.dot(along, unit_vectors(model.mode.at.theta[layout.theta_at])))
     side *= signs(model.index.whitener[0] @ unit_vectors(model.mode.at.theta[layout.theta_at]))
-    shown = (_spline(scope, model.index, theta[layout.spline_at], side * u) - level) * height
+    shown = (spline(scope, model.index, theta[layout.spline_at], side * u) - level) * height
     scope.vector("standardised_link", shown, "standardised_index", u)
     # A fit's intercept carries the FPCA's uncertainty too, so eta must not be read off that name.
     size, design = model.inputs.matrix.shape[1], model.design
@@ -60,7 +60,7 @@ def predictor(scope: Scope, model: IndexModel, theta: TensorVariable) -> Predict
     return Predictor(eta, (np.linalg.cholesky(model.covariances) * effects[:, :, None]).sum(axis=1))
 
 
-def _spline(scope: Scope, index: Index, theta: TensorVariable, u: TensorVariable) -> TensorVariable:
+def spline(scope: Scope, index: Index, theta: TensorVariable, u: TensorVariable) -> TensorVariable:
     pt, basis = scope.pt, index.basis
     position = (u - basis.lower) * basis.intervals / basis.span
     inside = pt.clip(position, 0, basis.intervals)
@@ -74,6 +74,12 @@ def _spline(scope: Scope, index: Index, theta: TensorVariable, u: TensorVariable
     return (coefficients[first + np.arange(basis.degree + 1)[:, None]] * alive).sum(axis=0)
 
 
+def name_index(scope: Scope, index: Index, along: TensorVariable) -> None:
+    raw = scope.pt.dot(index.whitener, along)
+    direction = raw / scope.pt.sqrt((raw**2).sum()) * symbolic_sign(scope, raw[0])
+    scope.vector("theta", direction, "index", index.labels)
+
+
 def _name_parameters(
     scope: Scope,
     model: IndexModel,
@@ -83,12 +89,8 @@ def _name_parameters(
 ) -> TensorVariable:
     """θ, α1 and α2 under the paper's constraints. It returns the size that S takes from α2."""
     pt, features, layout = scope.pt, model.features, cast(Interaction, model.problem.likelihood)
-    raw, mode = (
-        pt.dot(model.index.whitener, along),
-        unit_vectors(model.mode.at.theta[layout.alpha_at]),
-    )
-    direction = raw / pt.sqrt((raw**2).sum()) * symbolic_sign(scope, raw[0])
-    scope.vector("theta", direction, "index", model.index.labels)
+    mode = unit_vectors(model.mode.at.theta[layout.alpha_at])
+    name_index(scope, model.index, along)
     scope.vector("alpha1", theta[layout.main_at] / features.sds, "feature", features.labels)
     height = pt.sqrt(((alpha / features.sds) ** 2).sum()) * symbolic_sign(
         scope, pt.dot(alpha, mode)

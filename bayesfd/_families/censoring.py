@@ -1,0 +1,135 @@
+"""Responses that are only known to lie beyond their value."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayesfd._data.columns import as_numbers, is_numeric
+from bayesfd._data.table import Table
+from bayesfd._families.blur import Law
+from bayesfd._families.family import LOG_2PI
+from bayesfd._formula.parser import Censoring, Formula
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import DataError, FormulaError, listed
+
+LEFT, RIGHT = -1, 1
+_SIDES = {"left": LEFT, "none": 0, "right": RIGHT}
+_TRUTHS = {"true": 1, "yes": 1, "false": 0, "no": 0}
+_FEWEST_SEEN = 3
+
+
+class CensoredLaw(Law):
+    """Normal errors. A censored row has the probability Φ(z), with z = side · (mean − y) /
+    sigma."""
+
+    def __init__(self, plain: Law, sides: Array) -> None:
+        super().__init__(plain.family, plain.y, plain.n, False)
+        self.plain, self.sides, self.is_seen = plain, sides, sides == 0
+
+    def _tail(self, eta: Array, aux: Any) -> tuple[Array, Array, Array, Array]:
+        """z, its slope by eta, log Φ(z), and the slope of that."""
+        unit = self.sides * np.exp(-aux[0])
+        z = (self.family.mean(eta) - self.y) * unit
+        value = special.log_ndtr(z)
+        return z, unit * self.family.link.slope(eta), value, np.exp(-(z**2 + LOG_2PI) / 2 - value)
+
+    def with_gradient(self, eta: Array, aux: Any) -> tuple[Array, Array, list[Array]]:
+        z, slope, value, ratio = self._tail(eta, aux)
+        seen, by_eta, (by_aux,) = self.plain.with_gradient(eta, aux)
+        return (
+            np.where(self.is_seen, seen, value + LOG_2PI / 2),  # less the family's constant
+            np.where(self.is_seen, by_eta, ratio * slope),
+            [np.where(self.is_seen, by_aux, -ratio * z)],
+        )
+
+    def kernel(self, eta: Array, aux: Any) -> Array:
+        return self.with_gradient(eta, aux)[0]
+
+    def gradient(self, eta: Array, aux: Any) -> tuple[Array, list[Array]]:
+        return self.with_gradient(eta, aux)[1:]
+
+    def information(self, eta: Array, aux: Any) -> Array:
+        z, slope, _, ratio = self._tail(eta, aux)
+        bend = np.clip(ratio * (ratio + z), 0, 1)
+        return np.where(self.is_seen, self.plain.information(eta, aux), bend * slope**2)
+
+    def dispersion_information(self, eta: Array, aux: Any) -> Array:
+        z, _, _, ratio = self._tail(eta, aux)
+        return np.where(self.is_seen, 2.0, np.clip(ratio * (ratio + z), 0, 1) * z**2)
+
+
+def read_censoring(table: Table, formula: Formula, family: str, y: Array) -> tuple[Array, Any]:
+    """The values, moved to any limit that they pass, and each row's side, or None for none."""
+    if family != "cox" and (formula.entry or formula.strata):
+        raise FormulaError("entry() and strata() need family='cox'.")
+    if formula.event and formula.cens:
+        raise FormulaError("Say which rows are censored by event() or by cens(), not both.")
+    if not (formula.event or formula.cens):
+        if family == "cox":
+            raise FormulaError(
+                "family='cox' needs to know which rows had the event: 'time | event(died) ~ …'."
+            )
+        return y, None
+    if family not in ("gaussian", "cox"):
+        raise FormulaError(f"Censoring is for the gaussian and cox families, not the {family}.")
+    if formula.cens is None:
+        sides = RIGHT * (1 - _flags(table, str(formula.event), "1 or True for an event"))
+    elif formula.cens.column is None:
+        y, sides = _at_limits(y, formula.cens)
+    else:
+        sides = _sides(table, formula.cens, y, family)
+    if family == "cox" and (sides == LEFT).any():
+        raise FormulaError("family='cox' takes censoring on the right only.")
+    if (sides == 0).sum() < _FEWEST_SEEN:
+        raise DataError(f"Only {(sides == 0).sum()} rows are not censored: too few for a model.")
+    if formula.event and family != "cox":
+        table.note("event() censors a gaussian response here. For hazards, pass family='cox'.")
+    return y, sides
+
+
+def _codes(table: Table, name: str, words: dict[str, int]) -> Array:
+    """NaN for text that is none of the words."""
+    column = table.complete_column(name)
+    if is_numeric(column) or column.dtype.kind == "b":
+        return as_numbers(column, name)
+    known = words | {str(code): code for code in words.values()}
+    return np.array([known.get(text.casefold(), np.nan) for text in table.labels(name)])
+
+
+def _checked(table: Table, name: str, codes: Array, allowed: list[int], meaning: str) -> Array:
+    if (wrong := ~np.isin(codes, allowed)).any():
+        raise DataError(
+            f"'{name}' must be {meaning}, but it has {listed(np.unique(table.labels(name)))} "
+            f"(rows {listed(table.index[wrong])}). Recode it."
+        )
+    return codes.astype(np.int64)
+
+
+def _flags(table: Table, name: str, meaning: str) -> Array:
+    return _checked(table, name, _codes(table, name, _TRUTHS), [0, 1], f"{meaning}, and else 0")
+
+
+def _at_limits(y: Array, limits: Censoring) -> tuple[Array, Array]:
+    lower = -np.inf if limits.lower is None else limits.lower
+    upper = np.inf if limits.upper is None else limits.upper
+    if lower >= upper:
+        raise FormulaError("In cens(), lower must be below upper.")
+    return np.clip(y, lower, upper), LEFT * (y <= lower) + RIGHT * (y >= upper)
+
+
+def _sides(table: Table, given: Censoring, y: Array, family: str) -> Array:
+    name = str(given.column)
+    if given.side:
+        return _SIDES[given.side] * _flags(table, name, "1 or True for a censored row")
+    meaning = "'left', 'none' or 'right' (or −1, 0 or 1)"
+    sides = _checked(table, name, _codes(table, name, _SIDES | _TRUTHS), [-1, 0, 1], meaning)
+    is_flag = set(sides) == {0, RIGHT} and "right" not in table.labels(name)
+    if is_flag and family != "cox" and y[sides != 0].mean() < np.quantile(y[sides == 0], 0.25):
+        raise DataError(
+            f"A flag in cens() means censored on the right, but '{name}' marks the lowest values. "
+            f"Write cens({name}, 'left'), or cens({name}, 'right') if that is meant."
+        )
+    return sides

@@ -1,0 +1,264 @@
+"""The baseline hazard of a Cox model.
+
+Its log is a spline under a random walk, held constant over each of many short cells of time. The
+spline runs along an axis that is half the rank of the event times and half their logarithm, so that
+it has detail where the events are, and a Weibull hazard costs it little.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+
+from bayesfd._data.table import Table
+from bayesfd._families.cox import Cox
+from bayesfd._families.response import Response
+from bayesfd._formula.options import BASIS_OPTIONS, Options
+from bayesfd._priors.gaussian import GaussianPrior, PriorContext
+from bayesfd._priors.random_walk import Margin, RandomWalk
+from bayesfd._results import Axis, Function
+from bayesfd._splines.basis import Basis
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import DataError, listed
+from bayesfd._support.storage import stored
+from bayesfd._terms.cells import Cells, cell_labels, find_cells, learn_cells
+from bayesfd._terms.family_term import FamilyTerm, RowValues
+
+_BY_RANK, _BY_TIME = 50, 20  # cells
+_MOST_STRATA = 30
+_TINY = 1e-100
+
+
+@stored("baseline")
+@dataclass(frozen=True)
+class Baseline(FamilyTerm):
+    """Its coefficients are each stratum's spline, then the later strata's levels."""
+
+    name: str
+    t_name: str
+    edges: Array
+    positions: Array  # of the cells' middles, on the spline's axis
+    basis: Basis
+    walk: RandomWalk
+    strata: Cells
+    resolution: float  # the window of an event that is not tied
+    tied: Array  # (2, count): the times that events share, and where their windows start
+
+    @classmethod
+    def learn(cls, response: Response, table: Table, strata: tuple[str, ...]) -> Baseline:
+        distinct, events = np.unique(response.values), response.values[response.censoring == 0]
+        steps = np.diff(np.union1d(distinct, [0.0]))
+        resolution = float(max(steps.min(), 1e-7 * distinct[-1]))
+        start = 0.0 if distinct[0] > 0 else -resolution  # events at 0 need a window too
+        times, counts = np.unique(events, return_counts=True)
+        before = np.append(start, distinct)[np.searchsorted(distinct, times)]
+        # The first time has no neighbour before it to say how coarsely it was recorded.
+        before[0] = max(before[0], times[0] - np.diff(distinct).max())
+        ranks = np.quantile(events, np.linspace(0, 1, _BY_RANK), method="inverted_cdf")
+        even = np.linspace(start, distinct[-1], _BY_TIME + 1)
+        if (counts > 1).mean() > 0.5:  # nothing is known within a window, so none is cut
+            even = distinct[np.searchsorted(distinct, even)]
+        edges = np.unique(np.concatenate([[start], ranks, even]))
+        edges = edges[np.append(True, np.diff(edges) > 1e-12 * distinct[-1])]
+        middles = (edges[1:] + edges[:-1]) / 2
+        logs = np.log(middles - start)
+        shares = np.interp(middles, np.append(start, times), np.append(0, counts.cumsum()))
+        positions = (shares / len(events) + (logs - logs[0]) / np.ptp(logs)) / 2
+        cells = learn_cells(table, strata) if strata else {}
+        if (count := len(cell_labels(cells))) > _MOST_STRATA:
+            raise DataError(
+                f"strata() takes up to {_MOST_STRATA} groups, not {count}. For many, use a "
+                f"frailty: (1 | {':'.join(strata)})."
+            )
+        options = Options({"k": 15 if count < 4 else 8, "order": 2}, BASIS_OPTIONS, "the baseline")
+        basis = options.basis(positions, 0)
+        at_events = basis(np.interp(np.append(events, edges), middles, positions))
+        walk = RandomWalk.learn(at_events, [Margin.of(options, basis).without_constant()], "Time")
+        tied = np.array([times, before])[:, counts > 1]
+        return cls(
+            "baseline", response.name, edges, positions, basis, walk, cells, resolution, tied
+        )
+
+    @property
+    def labels(self) -> list[str]:
+        return cell_labels(self.strata) or [""]
+
+    @property
+    def size(self) -> int:
+        return len(self.labels) * (self.walk.size + 1) - 1
+
+    def describe(self) -> str:
+        of_strata = f", for each of {len(self.labels)} strata" * bool(self.strata)
+        return f"{self.basis.size} bspline functions, random walk of order 2{of_strata}"
+
+    def prior(self, context: PriorContext) -> GaussianPrior:
+        walk = self.walk.prior(context, self.name, width=context.width)
+        walk = replace(walk, penalties=[replace(p, term=None) for p in walk.penalties])
+        levels = GaussianPrior.standard(len(self.labels) - 1, 2 * context.width)
+        return GaussianPrior.join([*[walk] * len(self.labels), levels], [])
+
+    def read_strata(self, table: Table) -> Array:
+        if not self.strata:
+            return np.zeros(len(table), np.int64)
+        for name in self.strata:
+            table.complete_column(name)
+        codes, labels = find_cells(self.strata, table)
+        if (codes < 0).any():
+            raise DataError(
+                f"The stratum '{labels[codes < 0][0]}' (rows {listed(table.index[codes < 0])}) was "
+                "not seen in training, so it has no baseline hazard."
+            )
+        return codes
+
+    def _columns_at(self, splines: Array, levels: float = 1.0) -> Array:
+        """(strata, points, coefficients), from the splines at some points."""
+        count = len(self.labels)
+        own = np.kron(np.eye(count), splines).reshape(count, len(splines), -1)
+        shifts = np.repeat(levels * np.eye(count)[:, None, 1:], len(splines), axis=1)
+        return np.concatenate([own, shifts], axis=2)
+
+    @cached_property
+    def columns(self) -> Array:
+        """The log hazard of each stratum's cells in turn, for each coefficient alone."""
+        return self._columns_at(self.walk.design(self.basis(self.positions))).reshape(-1, self.size)
+
+    def hazards(self, gamma: Any, lib: Any = np) -> Any:
+        return lib.exp(lib.dot(gamma, self.columns.T))
+
+    def functions(self, theta: Array) -> dict[str, Function]:
+        middles = (self.edges[1:] + self.edges[:-1]) / 2
+        speeds = np.gradient(self.positions, middles)
+
+        def of_stratum(stratum: int, label: str) -> Function:
+            def evaluate(points: list[Array], orders: list[int]) -> Array:
+                splines = self.basis(np.interp(points[0], middles, self.positions), orders[0])
+                splines = splines * np.interp(points[0], middles, speeds)[:, None] ** orders[0]
+                centred = (splines - self.walk.centre * (orders[0] == 0)) @ self.walk.mapping
+                return theta @ self._columns_at(centred, orders[0] == 0)[stratum].T
+
+            axis = Axis.of(self.t_name, np.array([0, self.edges[-1]]))
+            text = "log baseline hazard" + f" of {label}" * bool(label) + ", less the intercept"
+            return Function(text, {"t": axis}, evaluate, plotted=False)
+
+        return {
+            self.name + f"[{label}]" * bool(label): of_stratum(j, label)
+            for j, label in enumerate(self.labels)
+        }
+
+    def window_starts(self, times: Array) -> Array:
+        starts, (tied, before) = times - self.resolution, self.tied
+        is_tied = np.isin(times, tied)
+        starts[is_tied] = before[np.searchsorted(tied, times[is_tied])]
+        return starts
+
+    def span(self, strata: Array, start: Array, stop: Array) -> Span:
+        return Span(self.edges, len(self.labels), strata, start, stop)
+
+    def times_at(self, hazards: Array, strata: Array, amounts: Array) -> Array:
+        """(draws, rows) times at which the cumulative hazard reaches `amounts`; inf if it does
+        not."""
+        cells = hazards.reshape(len(hazards), len(self.labels), -1) * np.diff(self.edges)
+        totals, times = np.pad(cells.cumsum(axis=2), ((0, 0), (0, 0), (1, 0))), 0 * amounts
+        for stratum in np.unique(strata):
+            rows = strata == stratum
+            for draw, total in enumerate(totals[:, stratum]):
+                times[draw, rows] = np.interp(amounts[draw, rows], total, self.edges, right=np.inf)
+        return times
+
+    def draw(
+        self, rng: np.random.Generator, hazards: Array, eta: Array, strata: Array, entry: Array
+    ) -> Array:
+        """(draws, rows) times of events, rounded as the tied ones were; inf past the last time."""
+        passed = self.span(strata, 0 * entry + self.edges[0], entry).integral(hazards)
+        times = self.times_at(hazards, strata, passed + rng.exponential(np.exp(-eta)))
+        tied, before = np.column_stack([self.tied, [np.inf, np.inf]])
+        nearest = np.searchsorted(tied, times)
+        return np.where(times > before[nearest], tied[nearest], times)
+
+    def entry_times(self, response: Response) -> Array:
+        entry = np.zeros(len(response.values)) if response.entry is None else response.entry
+        return np.where(entry > 0, entry, self.edges[0])
+
+    def bound(self, response: Response) -> Exposure:
+        return Exposure(self, response)
+
+
+class Span:
+    """A stretch of time for each row, in its stratum, over which to integrate the cells' values."""
+
+    def __init__(self, edges: Array, count: int, strata: Array, start: Array, stop: Array) -> None:
+        self.widths, self.count, ends = np.diff(edges), count, np.array([start, stop])
+        cells = np.clip(np.searchsorted(edges, ends) - 1, 0, len(edges) - 2)
+        self.cells, self.short = cells + strata * len(self.widths), edges[cells + 1] - ends
+
+    def integral(self, values: Any, rows: Any = slice(None)) -> Any:
+        """Along the last axis. `values` may be symbolic."""
+        lead = [values.shape[j] for j in range(values.ndim - 1)]
+        by_stratum = values.reshape((*lead, self.count, len(self.widths))) * self.widths
+        totals = by_stratum.cumsum(axis=-1).reshape((*lead, self.count * len(self.widths)))
+        (first, last), (before, after) = self.cells[:, rows], self.short[:, rows]
+        # In this order, a short stretch within one cell loses no digits.
+        return (
+            totals[..., last]
+            - totals[..., first]
+            + (values[..., first] * before - values[..., last] * after)
+        )
+
+    def exposures(self, weights: Array) -> Array:
+        """For each cell, the rows' weighted time in it: the transpose of `integral`."""
+        cells, signed = self.cells.ravel(), np.array([-weights, weights])
+        size = self.count * len(self.widths)
+        ends = np.bincount(cells, signed.ravel(), size).reshape(self.count, -1)
+        whole = ends[:, ::-1].cumsum(axis=1)[:, ::-1] * self.widths
+        return whole.ravel() - np.bincount(cells, (signed * self.short).ravel(), size)
+
+
+class Exposure(RowValues):
+    """The baseline's cumulative hazard before each row's window, and within it."""
+
+    def __init__(self, term: Baseline, response: Response) -> None:
+        assert response.strata is not None
+        self.term, self.family, self.strata = term, cast(Cox, response.family), response.strata
+        self.entry, times = term.entry_times(response), response.values
+        self.is_event = response.censoring == 0
+        starts = np.where(self.is_event, np.maximum(term.window_starts(times), self.entry), times)
+        self.spans = (
+            term.span(self.strata, self.entry, starts),
+            term.span(self.strata, starts, times),
+        )
+        self.log_widths = np.log(np.where(self.is_event, times - starts, 1))
+
+    def _amounts(self, hazards: Array, rows: Any = slice(None)) -> list[Array]:
+        return [np.maximum(span.integral(hazards, rows), _TINY) for span in self.spans]
+
+    def aux(self, gamma: Array, rows: Any) -> list[Array]:
+        return [*map(np.log, self._amounts(self.term.hazards(gamma), rows)), self.log_widths[rows]]
+
+    def _by_cell(self, hazards: Array, amounts: list[Array], by_logs: list[Array]) -> Array:
+        parts = [
+            span.exposures(np.where(amount > _TINY, by_log / amount, 0))
+            for span, amount, by_log in zip(self.spans, amounts, by_logs)
+        ]
+        return hazards * np.sum(parts, axis=0)
+
+    def pull_back(self, gamma: Array, by_aux: list[Array]) -> Array:
+        hazards = self.term.hazards(gamma)
+        return self._by_cell(hazards, self._amounts(hazards), by_aux) @ self.term.columns
+
+    def information(self, gamma: Array, eta: Array, counts: Array) -> tuple[Array, Array]:
+        hazards, cells = self.term.hazards(gamma), self.term.columns
+        amounts = self._amounts(hazards)
+        first, second = (s.integral(cells.T * hazards) / a for s, a in zip(self.spans, amounts))
+        before, within = self.family.hessian(eta, np.log(amounts))
+        columns = (first * before + second * within) / (before + within)
+        whole = (cells.T * self._by_cell(hazards, amounts, [counts * before])) @ cells
+        whole += (second * counts * within) @ second.T
+        return columns.T, whole - (columns * counts * (before + within)) @ columns.T
+
+    def symbolic_log_density(self, pt: Any, eta: Any, hazards: Any) -> Any:
+        before, within = (span.integral(hazards) * pt.exp(eta) for span in self.spans)
+        chance = -pt.expm1(-(within + ~self.is_event))
+        return self.is_event * (pt.log(chance) - self.log_widths) - before
