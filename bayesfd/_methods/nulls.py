@@ -8,7 +8,10 @@ from bayesfd._families.response import Response
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.problem import Problem
 from bayesfd._posterior.abilities import NullModel
-from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._posterior.evidence import GuardedNull
+from bayesfd._preparation.probe import Probe
+from bayesfd._priors.distributions import PriorChoices
+from bayesfd._priors.gaussian import GaussianPrior, Penalty
 from bayesfd._support import limits
 from bayesfd._terms.design import Design, Inputs
 
@@ -17,6 +20,9 @@ def null_model(
     response: Response, design: Design, inputs: Inputs, prior: GaussianPrior, name: str, null: str
 ) -> list[NullModel]:
     """The linear model without the term `name`, if it has one; `prior` is the whole model's."""
+    if null == "additive":
+        for probe in filter(None, (term.probe(name) for term in design.terms)):
+            return [_additive_model(Glm.of(response, design, inputs), prior, probe)]
     parts = [term.alternative(name, null) for term in design.terms]
     parts += [
         np.ones(g.size) if (g.name, null) == (name, "zero") and name in design.testable() else None
@@ -39,3 +45,16 @@ def null_model(
     )
     problem = Problem(glm.restricted(keep), prior.restricted(keep))
     return [NullModel(problem, columns * np.sqrt(variances[tested]), of_dispersion)]
+
+
+def _additive_model(glm: Glm, prior: GaussianPrior, probe: Probe) -> NullModel:
+    """The model with room for any additive surface of the curves, whatever its own term holds."""
+    glm = glm if len(probe.rows) == glm.n_rows else glm.on_rows(probe.rows)
+    context, blocks = glm.response.context(PriorChoices(None), glm.offset), probe.additive()
+    rooms = []
+    for j, block in enumerate(blocks):
+        scale, zeros = context.spread(f"additive part {j}"), np.zeros(block.shape[1])
+        rooms.append(GaussianPrior(zeros, zeros, [Penalty(scale, None, "", 0, zeros + 1)]))
+    joined = GaussianPrior.join([*rooms, prior], prior.auxiliary, prior.has_dispersion)
+    problem = Problem(glm.after(np.hstack(blocks)), joined)
+    return GuardedNull(problem, probe.products(), spared=probe.mimics())

@@ -1,4 +1,4 @@
-"""Whether a term matters, or is linear.
+"""Whether a term matters, or is linear, additive, or the same in all groups.
 
 The model is fitted without the term. In its working linear model, the term's scores are
 independent standard normals after a rotation, so the Bayes factor for adding the term has a null
@@ -23,7 +23,7 @@ from bayesfd._inference.laplace import Conditional
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._inference.search import find_mode
 from bayesfd._posterior import variance
-from bayesfd._posterior.abilities import NullModel, SelfTesting, Testable
+from bayesfd._posterior.abilities import HasConditions, NullModel, SelfTesting, Testable
 from bayesfd._posterior.description import Description
 from bayesfd._posterior.scores import (
     STRENGTHS,
@@ -36,6 +36,12 @@ from bayesfd._posterior.scores import (
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError, one_of, suggestion
 
+_SCOPES = {
+    "zero": "any term",
+    "linear": "af() and s()",
+    "additive": "lf() and af() of FGAM with no by= or variable domain, and s(a, b)",
+    "equal": "terms with by= a category, and lf(x, domain='variable')",
+}
 _SIMULATIONS = 10_000
 _UNEQUAL = 0.05  # the p-value below which the variance is taken to be
 _PRIOR_ROWS = 10  # that a sandwich's estimate is shrunk by
@@ -66,17 +72,29 @@ class Evidence:
         return f"That '{self.name}' is {self.null} is {verdict} at 5% (p = {self.p_value:.2g})."
 
 
+@dataclass(frozen=True)
+class GuardedNull(NullModel):
+    """Whatever `spared` could explain is no evidence, even where the null's prior shrinks it."""
+
+    spared: Array | None = None
+
+
 def weigh(description: Description, draws: Draws, name: str, null: str) -> Evidence:
-    one_of(null, ("zero", "linear"), "null")
+    one_of(null, _SCOPES, "null")
     assert isinstance(description, Testable)
     name = find_name(str(name), dict.fromkeys(description.testable())) or name
+    if isinstance(description, HasConditions) and null not in ("zero", "linear"):
+        raise FormulaError(f"Curves as responses have no test of null='{null}'.")
     if isinstance(description, SelfTesting) and (found := description.own_test(draws, name, null)):
         return Evidence(name, null, *found)
     models = description.null_models(name, null)
     if not models:
         known = description.testable()
         if name in known:
-            raise FormulaError(f"'{name}' can be tested against null='zero' only.")
+            raise FormulaError(
+                f"'{name}' can be tested against null='zero', but null='{null}' is only for "
+                f"{_SCOPES[null]}."
+            )
         raise FormulaError(f"There is no term '{name}' to test. {suggestion(name, known)}")
     p_value, statistic = min(_test(model) for model in models)
     # Bonferroni's bound holds however several responses are correlated.
@@ -89,7 +107,8 @@ def _test(model: NullModel) -> tuple[float, float]:
         raise FormulaError("A test needs something to remain in the model: add an intercept.")
     at = find_mode(problem).at
     learn = Scores.of_dispersion if model.of_dispersion else Scores.of
-    scores = learn(glm, problem.prior, at, model.columns)
+    columns = _tested_columns(model, problem, at)
+    scores = learn(glm, problem.prior, at, columns)
     if not len(scores.directions()[0]):
         return 1.0, 0.0
     inflation: Array | float = 1.0
@@ -101,12 +120,14 @@ def _test(model: NullModel) -> tuple[float, float]:
         glm = glm.with_response(replace(glm.response, weights=weights * glm.count / weights.sum()))
         problem = Problem(glm, problem.prior, [at.theta])
         at = find_mode(problem, at.rho).at
-        scores = Scores.of(glm, problem.prior, at, model.columns)
-        left = _left_by_both(problem, at, scores)
-        inflation = _sandwich(scores, left**2 / (left**2).mean(), 1.0)
+        columns = _tested_columns(model, problem, at)
+        scores = Scores.of(glm, problem.prior, at, columns)
+        inflation = _robust(problem, at, scores)
+    elif may_vary and isinstance(model, GuardedNull):  # what the null misfits lies in a few rows
+        inflation = _robust(problem, at, scores)
     if not model.of_dispersion and len(groups := _few_groups(problem, at, scores)):
         of_groups = glm.columns(groups) / np.sqrt(at.precision[groups])
-        joint = Scores.of(glm, problem.prior, at, np.hstack([of_groups, model.columns]))
+        joint = Scores.of(glm, problem.prior, at, np.hstack([of_groups, columns]))
         factors = _over_group_sd(joint, len(groups))
     else:
         squares, strengths = scores.rotated()
@@ -114,6 +135,15 @@ def _test(model: NullModel) -> tuple[float, float]:
         every = np.vstack([squares / inflation, null_squares])
         factors = log_bayes_factors(every, strengths, scores.freedom)
     return float((factors >= factors[0]).mean()), float(factors[0])
+
+
+def _tested_columns(model: NullModel, problem: Problem, at: Conditional) -> Array:
+    if not isinstance(model, GuardedNull) or model.spared is None:
+        return model.columns
+    weights = cast(Glm, problem.likelihood).weights(at.theta, at.rho[: problem.n_aux])
+    root, spared = np.sqrt(weights)[:, None], np.column_stack([np.ones(len(weights)), model.spared])
+    left = model.columns - spared @ np.linalg.lstsq(root * spared, root * model.columns)[0]
+    return left * (np.linalg.norm(left) > 1e-4 * np.linalg.norm(model.columns))
 
 
 def _null_scores(count: int, freedom: float | None) -> Array:
@@ -142,6 +172,11 @@ def _sandwich(scores: Scores, squares: Array, typical: float) -> Array:
     shares /= shares.sum(axis=0)
     rows = 1 / (shares**2).sum(axis=0)
     return np.maximum((rows * (squares @ shares) + _PRIOR_ROWS * typical) / (rows + _PRIOR_ROWS), 1)
+
+
+def _robust(problem: Problem, at: Conditional, scores: Scores) -> Array:
+    left = _left_by_both(problem, at, scores)
+    return _sandwich(scores, left**2 / (left**2).mean(), 1.0)
 
 
 def _overdispersion(problem: Problem, at: Conditional, scores: Scores) -> Array | float:

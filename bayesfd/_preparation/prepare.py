@@ -95,6 +95,7 @@ class Preparation:
         surveyed = survey(curves, variable, table.index)
         sample, grid = representative(curves, surveyed), working_grid(curves)
         values, times = points_of(sample)
+        rows = table.learnt["sample rows", variable] = representative_rows(surveyed)
         counts = surveyed["count"].to_numpy()
         sparse_model, smoother, reliability = None, None, 1.0
         if is_sparse(values, times, grid):
@@ -122,7 +123,7 @@ class Preparation:
         known, guides = None, table.guides
         if guides and (noise or sparse_model or in_long_gaps(values, times, grid).any()):
             chosen = guides(variable)
-            known = read_guides(chosen, table)[representative_rows(surveyed)]
+            known = read_guides(chosen, table)[rows]
             self = replace(self, filler=self._learn_filler(values, times, chosen, known))
         table.note(scattered_note(sample, variable))
         self._note_filling(

@@ -39,7 +39,7 @@ class Visibility:
     def learn(cls, sample: Array, grid: Array) -> Visibility:
         mean, weights = sample.mean(axis=0), trapezoid_weights(grid)
         centred = sample - mean
-        cells, spread = centred @ _cells(grid), np.sqrt((centred**2).mean(axis=0))
+        cells, spread = centred @ cell_weights(grid), np.sqrt((centred**2).mean(axis=0))
         # People normalise by the plain mean as often as by the integral.
         level = min((centred @ weights).std() / weights.sum(), centred.mean(axis=1).std())
         is_constant = bool(level < _CONSTANT_INTEGRAL * spread.mean())
@@ -53,7 +53,7 @@ class Visibility:
 
     @cached_property
     def cells(self) -> Array:
-        return _cells(self.grid)
+        return cell_weights(self.grid)
 
     def rank(self, floor: float = 0.0) -> int:
         sds = self._directions[0]
@@ -89,7 +89,7 @@ class Visibility:
         return (unseen**2).sum(axis=1) > 0.05 * (sds**2).sum()
 
 
-def _cells(grid: Array) -> Array:
+def cell_weights(grid: Array) -> Array:
     """(points, cells): maps values on the grid to orthonormal coordinates."""
     cell = np.arange(len(grid)) * min(_CELLS, len(grid)) // len(grid)
     weights = (cell[:, None] == np.arange(cell[-1] + 1)) * trapezoid_weights(grid)[:, None]

@@ -14,6 +14,7 @@ from bayesfd._preparation.cdf import PointwiseCdf
 from bayesfd._preparation.filler import Errors
 from bayesfd._preparation.identification import explain
 from bayesfd._preparation.prepare import Preparation
+from bayesfd._preparation.probe import ProbedPreparation
 from bayesfd._preparation.visibility import Visibility
 from bayesfd._priors.random_walk import Margin, RandomWalk
 from bayesfd._results import Axis, Finding, Function
@@ -92,7 +93,7 @@ class Surface(CurveTerm, function="af", options=(*CURVE_OPTIONS, "transform", "b
             basis=basis,
             walk=walk,
             roughness=roughness_text(options, "xt"),
-            preparation=preparation,
+            preparation=ProbedPreparation.of(preparation, sample, table),
             lowest=lowest,
             highest=highest,
             visibility=visibility,

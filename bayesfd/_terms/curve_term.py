@@ -9,13 +9,14 @@ import numpy as np
 from bayesfd._data.table import RANGE_SLACK, Table
 from bayesfd._preparation.filler import Errors
 from bayesfd._preparation.prepare import Preparation
+from bayesfd._preparation.probe import Probe, ProbedPreparation
 from bayesfd._preparation.visibility import Visibility
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext, Scale
 from bayesfd._results import Axis, Function
 from bayesfd._splines.basis import Basis
 from bayesfd._splines.quadrature import trapezoid_weights
 from bayesfd._support.arrays import Array
-from bayesfd._support.errors import listed
+from bayesfd._support.errors import FormulaError, listed
 from bayesfd._terms.smooth import Smooth
 
 _UNSEEN_WIDTH = 10.0
@@ -86,6 +87,16 @@ class CurveTerm(Smooth):
                 f"of {len(table)} curves (rows {listed(table.index[outside])}): extrapolated."
             )
         return self.walk.design(raw)
+
+    def probe(self, name: str) -> Probe | None:
+        if name not in (self.name, self.text):
+            return None
+        if not isinstance(self.preparation, ProbedPreparation):
+            raise FormulaError(
+                f"This fit was saved without what null='additive' needs of '{self.name}'. "
+                "Make the model again from the data."
+            )
+        return self.preparation.probe
 
     def contribution(self, theta: Array, curve: Array) -> Function:
         """What one prepared curve adds to the linear predictor at each t."""

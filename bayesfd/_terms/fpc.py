@@ -208,7 +208,7 @@ class ScoreTerm(Term, function="fpc", options=_OPTIONS):
         return [self.scores.refinement(self.name), *of_smooths]
 
     def alternative(self, name: str, null: str) -> Array | None:
-        if not self.smooths:
+        if not self.smooths or null not in ("zero", "linear"):
             return super().alternative(self.name if name == self.text else name, null)
         chosen = [s for s in self.smooths if name in (self.name, self.text, s.name)]
         parts = [

@@ -12,6 +12,7 @@ from bayesfd._formula.parser import Call
 from bayesfd._preparation.filler import Errors
 from bayesfd._preparation.identification import explain
 from bayesfd._preparation.prepare import Preparation
+from bayesfd._preparation.probe import ProbedPreparation
 from bayesfd._preparation.visibility import Visibility
 from bayesfd._priors.random_walk import Margin, RandomWalk
 from bayesfd._results import Finding, Function
@@ -54,7 +55,7 @@ class LinearFunctional(CurveTerm, function="lf", options=CURVE_OPTIONS):
             basis=basis,
             walk=walk,
             roughness=roughness_text(options),
-            preparation=preparation,
+            preparation=ProbedPreparation.of(preparation, sample, table),
             lowest=lowest,
             highest=highest,
             visibility=visibility,

@@ -60,7 +60,7 @@ class Smooth(Term):
         return [Finding("peaks", False, message, advice)]
 
     def alternative(self, name: str, null: str) -> Array | None:
-        if name not in (self.name, self.text):
+        if name not in (self.name, self.text) or null not in ("zero", "linear"):
             return None
         variances = self.walk.typical_variances()
         return variances if null == "zero" else variances * self._nonlinear()

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesfd._data.table import Table
 from bayesfd._formula.parser import Call, Signature
+from bayesfd._preparation.probe import Probe
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext
 from bayesfd._results import Finding, Function, Quantity, numbered
 from bayesfd._support.arrays import Array
@@ -78,6 +79,10 @@ class Term:
         None if the name is not this term's.
         """
         return np.full(self.size, 1 / self.size) if name == self.name and null == "zero" else None
+
+    def probe(self, name: str) -> Probe | None:
+        """For a test of whether the curves of the term `name` act additively."""
+        return None
 
     def testable(self) -> list[str]:
         return [self.name]
