@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from bayesfd._results import Axis, Quantity
 from bayesfd._splines.basis import Basis
 from bayesfd._splines.period import basis_interval
 from bayesfd._splines.quadrature import trapezoid_weights
+from bayesfd._splines.wavelets import MOST_WAVELETS, Wavelets
 from bayesfd._support import limits
 from bayesfd._support.arrays import Array, signs
 from bayesfd._support.errors import DataError, whole_number
@@ -23,6 +25,9 @@ from bayesfd._terms.fpc import CurveScores
 from bayesfd._terms.term import Term
 
 _REPLICATES = 100
+
+# Functions at points, along a new last axis, for a derivative's order.
+Functions = Callable[[Array, int], Array]
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,7 @@ class Features(Term):
         """Draws of coefficients of the columns as coefficients of ξ, plus a constant."""
         return coefficients / self.sds, np.zeros(len(coefficients))
 
-    def functions_of_t(self, count: int) -> tuple[Axis, Basis, Array] | None:
+    def functions_of_t(self, count: int) -> tuple[Axis, Functions, Array] | None:
         """The coefficients of ψ, as (count or 1, basis size, features), if ξ comes from curves."""
         return None
 
@@ -92,13 +97,36 @@ class ColumnFeatures(Features):
         ) / self.sds, None
 
 
+@dataclass(frozen=True)
+class _Integrals(Features):
+    """Of the curves against fixed functions."""
+
+    preparation: Preparation
+    centre: Array
+
+    def _weights(self) -> Array:
+        raise NotImplementedError
+
+    def _standardised(self, table: Table) -> Self:
+        raw = self.read(table)[0]
+        sds = raw.std(axis=0)
+        return replace(self, sds=np.maximum(sds, 1e-4 * sds.max()), centre=raw.mean(axis=0))
+
+    def read(self, table: Table) -> tuple[Array, Array | None]:
+        raws, covariances, weights = [], [], self._weights()
+        for _, values, errors in self.preparation.blocks_with_errors(table):
+            raws.append(values @ weights)
+            covariances += [errors.covariance(weights / self.sds)] if errors else []
+        standard = (np.vstack(raws) - self.centre) / self.sds
+        table.note_if_far(self.name, standard)
+        return standard, np.vstack(covariances) + 1e-10 * np.eye(self.size) if covariances else None
+
+
 @stored("basis_features")
 @dataclass(frozen=True)
-class BasisFeatures(Features):
-    preparation: Preparation
+class BasisFeatures(_Integrals):
     basis: Basis
     orthonormal: Array
-    centre: Array
 
     @classmethod
     def learn(
@@ -118,16 +146,9 @@ class BasisFeatures(Features):
             count,
         )
         self = cls(
-            variable,
-            np.ones(count),
-            preparation,
-            basis,
-            basis.orthonormal(),
-            np.zeros(count),
+            variable, np.ones(count), preparation, np.zeros(count), basis, basis.orthonormal()
         )
-        raw = self.read(table)[0]
-        sds = raw.std(axis=0)
-        return replace(self, sds=np.maximum(sds, 1e-4 * sds.max()), centre=raw.mean(axis=0))
+        return self._standardised(table)
 
     def describe(self) -> str:
         return f"{self.size} orthonormal {self.basis.kind} functions"
@@ -136,21 +157,69 @@ class BasisFeatures(Features):
         grid = self.preparation.grid
         return self.basis(grid) @ self.orthonormal * trapezoid_weights(grid)[:, None]
 
-    def read(self, table: Table) -> tuple[Array, Array | None]:
-        raws, covariances = [], []
-        for _, values, errors in self.preparation.blocks_with_errors(table):
-            raws.append(values @ self._weights())
-            covariances += [errors.covariance(self._weights() / self.sds)] if errors else []
-        standard = (np.vstack(raws) - self.centre) / self.sds
-        table.note_if_far(self.name, standard)
-        return standard, np.vstack(covariances) + 1e-10 * np.eye(self.size) if covariances else None
-
     def functions_of_t(self, count: int) -> tuple[Axis, Basis, Array]:
         return (
             Axis.of(self.preparation.t_name, self.preparation.grid),
             self.basis,
             self.orthonormal[None],
         )
+
+
+@stored("wavelet_features")
+@dataclass(frozen=True)
+class WaveletFeatures(_Integrals):
+    wavelets: Wavelets
+
+    @staticmethod
+    def most(table: Table, variable: str) -> int:
+        """Whole levels, none finer than the grid."""
+        points = len(Preparation.learn(table, variable)[0].grid)
+        return min(2 ** int(np.log2(points)), MOST_WAVELETS)
+
+    @classmethod
+    def learn(
+        cls, table: Table, variable: str, wavelet: object, count: Any, domain: object
+    ) -> WaveletFeatures:
+        preparation, sample = Preparation.learn(table, variable)
+        grid, most = preparation.grid, cls.most(table, variable)
+        count = whole_number(
+            min(5, most) if count is None else count,
+            f"n_components of wavelets on {len(grid)} points",
+            1,
+            most,
+        )
+        interval = basis_interval(domain, grid, False, "the features")
+        candidates = Wavelets.coarsest(wavelet, *interval, most)
+        chosen = candidates.taken(_most_varying(sample @ candidates.weights(grid), count))
+        self = cls(variable, np.ones(count), preparation, np.zeros(count), chosen)
+        return self._standardised(table)
+
+    def describe(self) -> str:
+        return f"{self.size} {self.wavelets.name} wavelets: {', '.join(self.wavelets.labels)}"
+
+    def _weights(self) -> Array:
+        return self.wavelets.weights(self.preparation.grid)
+
+    def functions_of_t(self, count: int) -> tuple[Axis, Functions, Array]:
+        axis = Axis.of(self.preparation.t_name, self.preparation.grid)
+        return axis, self.wavelets, np.eye(self.size)[None]
+
+
+def _most_varying(columns: Array, count: int) -> list[int]:
+    """Each in turn has the most variance given those before, so none merely repeats another.
+
+    Ties, and columns that have nothing left, go to the earliest.
+    """
+    left = columns - columns.mean(axis=0)
+    floor = 1e-12 * (left**2).sum(axis=0).max()
+    chosen: list[int] = []
+    for _ in range(count):
+        squares = np.maximum((left**2).sum(axis=0), floor)
+        squares[chosen] = -1
+        best = int(np.argmax(squares >= (1 - 1e-9) * squares.max()))
+        chosen.append(best)
+        left = left - np.outer(left[:, best], left[:, best] @ left / squares[best])
+    return chosen
 
 
 @stored("component_features")

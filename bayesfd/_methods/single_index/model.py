@@ -25,6 +25,7 @@ from bayesfd._methods.single_index.features import (
     ColumnFeatures,
     ComponentFeatures,
     Features,
+    WaveletFeatures,
 )
 from bayesfd._methods.single_index.index import Index
 from bayesfd._posterior.loo import leave_out
@@ -63,7 +64,9 @@ class SingleIndex(Model):
         The number of features. For principal components also a share of variance, "aic" or
         "loo"; by default as many as `FPCA` chooses, and any further ones that the response needs.
     features
-        "fpca", or a fixed orthonormal basis: "fourier" or "bspline".
+        "fpca", or a fixed orthonormal basis: "fourier", "bspline" or "wavelet".
+    wavelet
+        For "wavelet": PyWavelets' name of an orthogonal wavelet; "sym4" by default.
     domain
         The interval of the features' basis; for "fourier", its period.
     plug_in
@@ -83,6 +86,7 @@ class SingleIndex(Model):
         link: str | None = None,
         *,
         features: str = "fpca",
+        wavelet: str | None = None,
         domain: Sequence[float] | None = None,
         plug_in: bool = False,
         k: int | None = None,
@@ -97,7 +101,9 @@ class SingleIndex(Model):
         missing: str = "error",
     ) -> None:
         parsed, names = parse_formula(formula, SIGNATURES, sigma), _names(index, "index")
-        one_of(features, ("fpca", "fourier", "bspline"), "kind of features")
+        one_of(features, ("fpca", "fourier", "bspline", "wavelet"), "kind of features")
+        if wavelet is not None and features != "wavelet":
+            raise FormulaError("wavelet names the wavelet of features='wavelet'. Give both.")
         columns = [] if isinstance(curves, str) else _names(curves, "curves")
         if columns and (n_components is not None or features != "fpca"):
             raise FormulaError(
@@ -131,6 +137,9 @@ class SingleIndex(Model):
                 known = [design.group_codes(inputs, grouping.name) for grouping in design.groupings]
                 groups = next((codes for codes in known[::-1] if codes is not None), None)
                 term = ComponentFeatures.learn(table, variable, count, plugged_in, groups, domain)
+            elif features == "wavelet":
+                name = "sym4" if wavelet is None else wavelet
+                term = WaveletFeatures.learn(table, variable, name, count, domain)
             else:
                 term = BasisFeatures.learn(table, variable, features, count, domain)
             model, choices = IndexModel(), PriorChoices(priors)
@@ -167,6 +176,8 @@ class SingleIndex(Model):
                             ).components.model.eigenvalues
                         )
                     ]
+                if features == "wavelet":
+                    counts = counts[: WaveletFeatures.most(table, variable)]
                 n_components, scored = _count_by_loo(lambda n: describe(n, True, Sizes()), counts)
             # The FPCA's bootstrap changes no size, so it waits until they are settled.
             sizes = Sizes()
