@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfd._plots import checks, curves, functions
+from bayesfd._plots import checks, curves, functions, interaction
 from bayesfd._plots.diagram import path_diagram
-from bayesfd._posterior.abilities import HasComponents, HasConditions, HasCurveTerms
+from bayesfd._posterior.abilities import HasComponents, HasConditions, HasCurveTerms, HasIndex
 from bayesfd._posterior.bands import band
 from bayesfd._posterior.posterior import Posterior
-from bayesfd._support.errors import FormulaError, one_of
+from bayesfd._support.errors import FormulaError, one_of, probability
 from bayesfd._support.types import At, Derivative
 
 if TYPE_CHECKING:
@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 
 CHECKS = {"ppc": checks.predictive, "loo_pit": checks.loo_pit, "roc": checks.roc}
 FUNCTION_KINDS = ("band", "pointwise", "simultaneous", "surface", "z", "slices", "curvature")
-KINDS = (*FUNCTION_KINDS, *CHECKS, "diagram", "component")
+INDEX_KINDS = ("index", "interaction")
+KINDS = (*FUNCTION_KINDS, *CHECKS, *INDEX_KINDS, "diagram", "component")
 
 
 def new_axes(count: int, size: tuple[float, float] = (5.6, 3.9)) -> Any:
@@ -54,7 +55,11 @@ def plot(
         ax = new_axes(1)[0] if ax is None else ax
         curves.predictive(ax, posterior)
         return ax
-    if kind is None and name in (*CHECKS, "diagram") and not posterior.has_function(name):
+    if (
+        kind is None
+        and name in (*CHECKS, *INDEX_KINDS, "diagram")
+        and not posterior.has_function(name)
+    ):
         name, kind = None, name
     shown = [key for key, function in posterior.functions.items() if function.plotted]
     if name is None and kind is None and not shown:
@@ -67,10 +72,10 @@ def plot(
         ax = new_axes(1, (9, 5.5))[0] if ax is None else ax
         path_diagram(ax, posterior.description.diagram(), summary())
         return ax
+    if kind in INDEX_KINDS:
+        return _of_index(posterior, name, kind, ax, probability(options["prob"]))
     names = _names(posterior, name, kind, shown)
-    axes = new_axes(len(names)) if ax is None else np.ravel(ax)
-    if len(axes) < len(names):
-        raise FormulaError(f"There are {len(names)} plots to draw: pass as many axes, or a name.")
+    axes = _panels(ax, len(names))
     for each, panel in zip(names, axes):
         if kind in CHECKS:
             CHECKS[kind](panel, posterior, each)
@@ -78,6 +83,31 @@ def plot(
             functions.component(panel, posterior, each)
         else:
             _function(panel, posterior, each, kind, **options)
+    return axes[0] if len(names) == 1 else axes
+
+
+def _panels(ax: Any, count: int) -> Any:
+    axes = new_axes(count) if ax is None else np.ravel(ax)
+    if len(axes) < count:
+        raise FormulaError(f"There are {count} plots to draw: pass as many axes, or a name.")
+    return axes
+
+
+def _of_index(posterior: Posterior, name: Any, kind: str, ax: Any, prob: float) -> Any:
+    description = posterior.description
+    if not isinstance(description, HasIndex):
+        raise FormulaError(f"The plot '{kind}' is for SingleIndex, not for {description.method}.")
+    if kind == "interaction":
+        posterior.needs_likelihood(f"The plot '{kind}'", "It shows the family's residuals.")
+    rows = description.index_rows(posterior.draws)
+    known = list(rows.variables if kind == "index" else rows.features)
+    names = known if name is None else [one_of(name, known, f"name for an '{kind}' plot:")]
+    axes = _panels(ax, len(names))
+    for each, panel in zip(names, axes):
+        if kind == "index":
+            interaction.index_variable(panel, rows, each)
+        else:
+            interaction.feature_by_link(panel, rows, each, prob)
     return axes[0] if len(names) == 1 else axes
 
 

@@ -32,6 +32,21 @@ class NullModel:
     of_dispersion: bool = False
 
 
+@dataclass(frozen=True)
+class IndexRows:
+    """The training rows of a single-index model, at its estimates."""
+
+    response: str
+    link: Array  # S
+    variables: pd.DataFrame  # those of the index
+    features: pd.DataFrame
+    strengths: Array  # for each feature, the size of its standardised α2
+    fitted: Array  # the interaction
+    residuals: Array  # the interaction plus the working residual
+    precisions: Array  # of those
+    counts: Array  # the rows' weights
+
+
 @runtime_checkable
 class Testable(Protocol):
     def testable(self) -> list[str]: ...
@@ -103,6 +118,11 @@ class HasComponents(Protocol):
 class HasClasses(Protocol):
     def membership(self, draws: Draws, table: Table | None) -> Forecast:
         """Each row's probability of each class, given its response if the table has one."""
+
+
+@runtime_checkable
+class HasIndex(Protocol):
+    def index_rows(self, draws: Draws) -> IndexRows: ...
 
 
 @runtime_checkable

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any
 
 import pandas as pd
 
-from bayesfd._posterior.abilities import HasComponents, HasConditions
+from bayesfd._posterior.abilities import HasComponents, HasConditions, HasIndex
 from bayesfd._posterior.bands import band, regions
 from bayesfd._posterior.description import Description
 from bayesfd._posterior.diagnose import Diagnosis
@@ -21,6 +21,8 @@ from bayesfd._report.text import formatted, how_fitted, model_lines, prior_lines
 from bayesfd._results import Finding
 from bayesfd._support.errors import listed
 from bayesfd._support.types import LooResult
+
+_MOST_FEATURES = 4
 
 
 @cache
@@ -73,6 +75,10 @@ def _sections(posterior: Posterior, plot: Callable[..., Any], prob: float) -> li
         pictures = [_picture(plot, name, kind, prob) for kind in kinds]
         sections.append({"title": title, "pictures": pictures, "regions": table})
 
+    def add_each(title: str, names: Iterable[str], kind: str) -> None:
+        pictures = [_picture(plot, name, kind, prob) for name in names]
+        sections.append({"title": title, "pictures": pictures, "regions": None})
+
     if isinstance(posterior.description, HasComponents):
         add("Path diagram", None, ["diagram"])
     for name, function in posterior.functions.items():
@@ -90,6 +96,12 @@ def _sections(posterior: Posterior, plot: Callable[..., Any], prob: float) -> li
             )
         elif function.plotted:
             add(title, name, ["surface", "z", "slices", "curvature"])
+    if isinstance(posterior.description, HasIndex):
+        rows = posterior.description.index_rows(posterior.draws)
+        add_each("Where S is high or low", rows.variables, "index")
+        if not posterior.user_likelihood:
+            strongest = sorted((-rows.strengths).argsort()[:_MOST_FEATURES])
+            add_each("The interaction in the data", rows.features.columns[strongest], "interaction")
     if isinstance(posterior.description, HasConditions):
         add("Check of the curves", None, ["ppc"])
     for response in [] if posterior.user_likelihood else posterior.description.scalar_responses():

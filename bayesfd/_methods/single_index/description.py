@@ -7,6 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
+import pandas as pd
 
 from bayesfd._data.table import Table
 from bayesfd._inference.glm import Glm
@@ -16,11 +17,16 @@ from bayesfd._inference.search import find_mode
 from bayesfd._methods.direction import free_size, unit_vectors
 from bayesfd._methods.nulls import null_model
 from bayesfd._methods.regression import Regression
-from bayesfd._methods.single_index import symbolic
-from bayesfd._methods.single_index.features import ComponentFeatures, Features
+from bayesfd._methods.single_index import pictures, symbolic
+from bayesfd._methods.single_index.features import (
+    ColumnFeatures,
+    ComponentFeatures,
+    Features,
+    Functions,
+)
 from bayesfd._methods.single_index.index import Index
 from bayesfd._methods.single_index.likelihood import Interaction
-from bayesfd._posterior.abilities import NullModel
+from bayesfd._posterior.abilities import HasIndex, IndexRows, NullModel
 from bayesfd._posterior.description import Forecast
 from bayesfd._priors.gaussian import GaussianPrior, Penalty
 from bayesfd._pymc.scope import Scope
@@ -56,10 +62,18 @@ class _Constrained:
     intercept_shift: Array
     link: Function
     standardised_link: Function
+    height: Array  # what the likelihood's S is multiplied by
+
+
+def _combination(label: str, axis: Axis, basis: Functions, coefficients: Array) -> Function:
+    def evaluate(points: list[Array], orders: list[int]) -> Array:
+        return coefficients @ basis(points[0], orders[0]).T
+
+    return Function(label, {"t": axis}, evaluate)
 
 
 @stored("single_index")
-class IndexModel(Regression):
+class IndexModel(Regression, HasIndex):
     """The features are the design's last term."""
 
     method = "SingleIndex"
@@ -179,7 +193,9 @@ class IndexModel(Regression):
         standardised = Function(
             "link S", {"t": axis}, partial(evaluate, side, 0 * side), extends=True
         )
-        return _Constrained(direction, alpha1, alpha2 / height[:, None], shift, link, standardised)
+        return _Constrained(
+            direction, alpha1, alpha2 / height[:, None], shift, link, standardised, height
+        )
 
     def quantities(self, draws: Draws) -> list[Quantity]:
         parts, labels = self._constrained(draws), self.features.labels
@@ -204,9 +220,7 @@ class IndexModel(Regression):
         if (of_t := self.features.functions_of_t(len(draws.theta))) is not None:
             axis, basis, psi = of_t
             main, interaction = (
-                Function.spline(
-                    f"{label} of {name}", axis, basis, (psi @ alpha[:, :, None])[:, :, 0]
-                )
+                _combination(f"{label} of {name}", axis, basis, (psi @ alpha[:, :, None])[:, :, 0])
                 for label, alpha in (
                     ("main effect", parts.alpha1),
                     ("interacting direction", parts.alpha2),
@@ -265,6 +279,26 @@ class IndexModel(Regression):
             )
 
         return self.forecast_from(draws, table, predictor)
+
+    def index_rows(self, draws: Draws) -> IndexRows:
+        layout, features, response = self._layout, self.features, self.response
+        at = pictures.typical_draws(draws.count, draws.kind != "map")
+        theta, aux = draws.theta[at], draws.rho[at, : self.problem.n_aux]
+        fitted, residuals, precisions = pictures.partial_residuals(layout, theta, aux)
+        names = [f"feature {label}" for label in features.labels]
+        names = features.columns if isinstance(features, ColumnFeatures) else names
+        return IndexRows(
+            response=response.name
+            + f" ({response.link_name} scale)" * (response.link_name != "identity"),
+            link=pictures.mean_link(layout, theta, self._constrained(draws).height[at]),
+            variables=pictures.index_variables(self.index, self.z),
+            features=pd.DataFrame(layout.features, columns=names),
+            strengths=np.abs(unit_vectors(theta[:, layout.alpha_at])).mean(axis=0),
+            fitted=fitted,
+            residuals=residuals,
+            precisions=precisions,
+            counts=layout.masked(np.ones(layout.n_rows)),
+        )
 
     def testable(self) -> list[str]:
         return ["link", *super().testable()]
