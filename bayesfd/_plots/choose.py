@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfd._plots import checks, curves, functions, interaction
+from bayesfd._plots import checks, curves, functions, interaction, survival
 from bayesfd._plots.diagram import path_diagram
 from bayesfd._posterior.abilities import HasComponents, HasConditions, HasCurveTerms, HasIndex
 from bayesfd._posterior.bands import band
@@ -20,7 +20,12 @@ from bayesfd._support.types import At, Derivative
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-CHECKS = {"ppc": checks.predictive, "loo_pit": checks.loo_pit, "roc": checks.roc}
+CHECKS = {
+    "ppc": checks.predictive,
+    "loo_pit": checks.loo_pit,
+    "roc": checks.roc,
+    "proportional": survival.proportional,
+}
 FUNCTION_KINDS = ("band", "pointwise", "simultaneous", "surface", "z", "slices", "curvature")
 INDEX_KINDS = ("index", "interaction")
 KINDS = (*FUNCTION_KINDS, *CHECKS, *INDEX_KINDS, "diagram", "component")

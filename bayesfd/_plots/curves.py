@@ -30,6 +30,8 @@ def several(ax: Axes, data: xr.Dataset | pd.DataFrame) -> None:
     if data["estimate"].ndim == 1:
         return functions.curve(ax, data)
     dim = data.attrs["stacked"]
+    if dim == "row" and data.sizes[dim] > _MOST_CURVES:
+        raise FormulaError(f"Choose up to {_MOST_CURVES} of the predicted curves to plot.")
     for j, label in enumerate(data[dim].values):
         functions.draw_band(ax, data.isel({dim: j}), f"C{j}", functions.literal(label))
     if dim == "pair":
@@ -42,8 +44,6 @@ def several(ax: Axes, data: xr.Dataset | pd.DataFrame) -> None:
 def _as_band(predicted: pd.DataFrame) -> xr.Dataset:
     if predicted.columns.nlevels != 2 or predicted["estimate"].columns.dtype.kind != "f":
         raise FormulaError("A table to plot must hold predicted curves.")
-    if len(predicted) > _MOST_CURVES:
-        raise FormulaError(f"Choose up to {_MOST_CURVES} of the predicted curves to plot.")
     t = predicted["estimate"].columns
     parts = {
         key: (("row", "t"), predicted[key].to_numpy()) for key in ("estimate", "lower", "upper")

@@ -17,6 +17,7 @@ from bayesfd._posterior.diagnose import Diagnosis
 from bayesfd._posterior.evidence import Evidence
 from bayesfd._posterior.performance import r_squared_text
 from bayesfd._posterior.posterior import Posterior
+from bayesfd._posterior.proportional import of_posterior
 from bayesfd._report.text import formatted, how_fitted, model_lines, prior_lines
 from bayesfd._results import Finding
 from bayesfd._support.errors import listed
@@ -105,7 +106,8 @@ def _sections(posterior: Posterior, plot: Callable[..., Any], prob: float) -> li
     if isinstance(posterior.description, HasConditions):
         add("Check of the curves", None, ["ppc"])
     for response in [] if posterior.user_likelihood else posterior.description.scalar_responses():
-        kinds = ["ppc", "roc" if response.levels else "loo_pit"]
+        kinds = ["ppc", "roc" if response.is_binary else "loo_pit"]
+        kinds += ["proportional"] * (response.is_survival and bool(of_posterior(posterior)))
         add(
             f"Checks of {response.name}",
             response.name,

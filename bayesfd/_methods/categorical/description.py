@@ -32,7 +32,9 @@ from bayesfd._posterior.abilities import (
     Grouped,
     Growing,
     HasComponents,
+    HasIndex,
     HasPredictor,
+    IndexRows,
     NullModel,
     Testable,
 )
@@ -60,7 +62,7 @@ def by_level(model: Any) -> Any:
         return model
     if model.design.offsets:
         raise FormulaError("A categorical response takes no offset(): it has several predictors.")
-    self = ComponentsByLevel() if isinstance(model, OneResponse) else ByLevel()
+    self = {OneResponse: ComponentsByLevel, IndexModel: IndexByLevel}.get(type(model), ByLevel)()
     self.part, self.omissions, model.omissions = model, [], []
     self.specification, self.rows, self.priors = model.specification, model.rows, model.priors
     components, width = self.components(), len(self.levels) - 1
@@ -95,8 +97,6 @@ class ByLevel(Description, Testable, Grouped, Growing, HasPredictor):
         return self.part.details()
 
     def components(self) -> list[Component]:
-        if isinstance(self.part, IndexModel):
-            return [IndexComponent(cast(Interaction, self.part.problem.likelihood))]
         return []
 
     def own_places(self, components: list[Component]) -> Array:
@@ -288,3 +288,19 @@ class ComponentsByLevel(ByLevel, HasComponents):
 
     def diagram(self) -> Diagram:
         return set_diagram(self.part.sets, self.levels[1:], "loading[{}, {}]".format)
+
+
+@stored("index_by_level")
+class IndexByLevel(ByLevel, HasIndex):
+    """SingleIndex: the levels share the interaction, but for its size."""
+
+    part: IndexModel
+
+    def components(self) -> list[Component]:
+        return [IndexComponent(cast(Interaction, self.part.problem.likelihood))]
+
+    def index_rows(self, draws: Draws) -> IndexRows:
+        """Those of the first two levels."""
+        pair = cast(IndexModel, self._pair(0, 1))
+        rows = pair.index_rows(self.log_odds(draws)[self.levels[1]])
+        return replace(rows, response=f"log odds of {self.levels[1]} against {self.levels[0]}")

@@ -203,16 +203,16 @@ class IndexModel(Regression, HasIndex):
             replace(q, values=q.values + parts.intercept_shift) if q.name == "Intercept" else q
             for q in self.design.quantities(draws.theta[:, self._layout.linear_at])
         ]
-        return [
+        quantities = [
             Quantity("alpha1", parts.alpha1, "feature", labels),
             Quantity("alpha2", parts.alpha2, "feature", labels),
             Quantity("theta", parts.theta, "index", self.index.labels),
             *linear,
-            *self.reported_scales(draws),
             Quantity.detail(
                 "link_values", parts.standardised_link.evaluate([np.linspace(-1.5, 1.5, 7)], [0])
             ),
         ]
+        return self.completed(quantities, draws)
 
     def functions(self, draws: Draws) -> dict[str, Function]:
         parts, name = self._constrained(draws), self.features.name
@@ -256,7 +256,7 @@ class IndexModel(Regression, HasIndex):
             inputs, z, covariances = (
                 self.design.read(table),
                 self.index.read(table),
-                self.features.read(table)[1],
+                None if covariances is None else self.features.read(table)[1],
             )
         at_rows, scales = layout.interaction(draws.theta), self.scale_values(draws).__getitem__
         features = inputs.matrix[:, -self.features.size :]

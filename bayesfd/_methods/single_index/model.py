@@ -15,7 +15,9 @@ from bayesfd._families.response import Response
 from bayesfd._formula.options import BASIS_OPTIONS, Options, Sizes
 from bayesfd._formula.parser import parse_formula
 from bayesfd._inference.nuts import Settings
+from bayesfd._methods.categorical.description import ByLevel, by_level
 from bayesfd._methods.direction import free_size
+from bayesfd._methods.family_terms import learn_design
 from bayesfd._methods.growth import grown
 from bayesfd._methods.model import Model
 from bayesfd._methods.regression import check_dispersion, only_response, read_formula_rows
@@ -28,6 +30,7 @@ from bayesfd._methods.single_index.features import (
     WaveletFeatures,
 )
 from bayesfd._methods.single_index.index import Index
+from bayesfd._posterior.description import Description
 from bayesfd._posterior.loo import leave_out
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._priors.distributions import Prior, PriorChoices
@@ -36,7 +39,6 @@ from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError, one_of
 from bayesfd._support.parallel import one_blas_thread
 from bayesfd._support.types import Data
-from bayesfd._terms.design import Design
 from bayesfd._terms.fpc import CurveScores
 from bayesfd._terms.refinement import COMPONENTS
 from bayesfd._terms.term import SIGNATURES
@@ -54,7 +56,7 @@ class SingleIndex(Model):
     ----------
     formula
         The response and the main effects, such as ``"y ~ z1 + z2 + (1 | id)"``.
-    data, family, link, trials, event, sigma, priors, missing
+    data, family, link, trials, event, levels, sigma, priors, missing
         As for FGAM.
     curves
         The name of the curves, or a list of plain columns to use as features.
@@ -96,6 +98,7 @@ class SingleIndex(Model):
         adaptive: bool = False,
         trials: str | int | None = None,
         event: object = None,
+        levels: Sequence[object] | None = None,
         sigma: str | None = None,
         priors: Mapping[str, Prior | str] | None = None,
         missing: str = "error",
@@ -119,13 +122,14 @@ class SingleIndex(Model):
             [] if columns else [variable],
         )
         response = Response.learn(
-            table, only_response(parsed, table), family, link, trials, event, parsed
+            table, only_response(parsed, table), family, link, trials, event, parsed, levels
         )
         check_dispersion(parsed, response)
         of_link = {"k": k, "order": order, "penalty": penalty, "smoothing": smoothing}
 
         def describe(count: Any, plugged_in: bool, sizes: Sizes) -> IndexModel:
-            design, inputs = Design.learn(parsed, table, sizes)
+            model, choices = IndexModel(), PriorChoices(priors)
+            model.response, design, inputs = learn_design(response, parsed, table, sizes)
             given = of_link | {"adaptive": adaptive}
             options = Options(given, BASIS_OPTIONS, "the link S", sizes=sizes, name="link")
             spline, z = Index.learn(table, names, options)
@@ -142,14 +146,10 @@ class SingleIndex(Model):
                 term = WaveletFeatures.learn(table, variable, name, count, domain)
             else:
                 term = BasisFeatures.learn(table, variable, features, count, domain)
-            model, choices = IndexModel(), PriorChoices(priors)
             matrix, model.covariances = term.read(table)
-            model.response, model.index, model.z, model.loo_by_components = (
-                response,
-                spline,
-                z,
-                None,
-            )
+            if response.family.support == "levels":  # which takes the scores as known
+                model.covariances = None
+            model.index, model.z, model.loo_by_components = spline, z, None
             model.design, model.inputs = design.extended(inputs, term, matrix)
             context = response.context(choices, inputs.offset)
             directions = GaussianPrior.standard(free_size(z.shape[1]) + free_size(term.size))
@@ -178,28 +178,35 @@ class SingleIndex(Model):
                     ]
                 if features == "wavelet":
                     counts = counts[: WaveletFeatures.most(table, variable)]
-                n_components, scored = _count_by_loo(lambda n: describe(n, True, Sizes()), counts)
+                n_components, scored = _count_by_loo(
+                    lambda n: by_level(describe(n, True, Sizes())), counts
+                )
             # The FPCA's bootstrap changes no size, so it waits until they are settled.
             sizes = Sizes()
-            model = settled = grown(partial(describe, n_components, True), table, sizes)
-            if isinstance(model.features, ComponentFeatures) and not plug_in:
-                model = describe(n_components, False, sizes)
-                model.omissions = settled.omissions
-                model.response, model.prior = settled.response, settled.prior
-                model.design = replace(model.design, pilot=settled.design.pilot)
-        model.loo_by_components = scored
+            model = grown(partial(describe, n_components, True), table, sizes)
+            if isinstance(_index_model(model).features, ComponentFeatures) and not plug_in:
+                settled, full = _index_model(model), describe(n_components, False, sizes)
+                full.response, full.prior = settled.response, settled.prior
+                full.design = replace(full.design, pilot=settled.design.pilot)
+                omissions, model = model.omissions, by_level(full)
+                model.omissions = omissions
+        _index_model(model).loo_by_components = scored
         super().__init__(model, table)
 
     @property
     def n_components(self) -> int:
         """The number of features."""
-        return cast(IndexModel, self._description).features.size
+        return _index_model(self._description).features.size
 
     @property
     def loo_by_components(self) -> pd.DataFrame | None:
         """With n_components="loo": `elpd`, `elpd_diff` and `dse` for each number that was tried."""
-        scored = cast(IndexModel, self._description).loo_by_components
+        scored = _index_model(self._description).loo_by_components
         return None if scored is None else pd.DataFrame(scored).set_index("n_components")
+
+
+def _index_model(description: Description) -> IndexModel:
+    return cast(IndexModel, description.part if isinstance(description, ByLevel) else description)
 
 
 def _names(given: Any, option: str) -> list[str]:
@@ -216,7 +223,7 @@ def _names(given: Any, option: str) -> list[str]:
 
 
 def _count_by_loo(
-    describe: Callable[[int], IndexModel], counts: range
+    describe: Callable[[int], Description], counts: range
 ) -> tuple[int, dict[str, list[float]]]:
     """The fewest features that LOO cannot tell from the best. It stops two past the best."""
     rows: list[Array] = []
