@@ -23,7 +23,11 @@ from bayesfd._families.family import FAMILIES
 from bayesfd._inference.search import find_mode
 from bayesfd._inference.whitening import Whitened
 
-CASES = [(name, link) for name, family in FAMILIES.items() for link in family.links]
+# The others have no SciPy distribution of one mean: see test_families.py and test_survival.py.
+PLAIN = [
+    n for n, f in FAMILIES.items() if not f.is_quasi and n not in ("ordinal", "categorical", "cox")
+]
+CASES = [(name, link) for name in PLAIN for link in FAMILIES[name].links]
 FLAT = {"Intercept": "Normal(0, 1e4)", "linear": "Normal(0, 1e4)"}
 MEANS = {
     "identity": lambda e: e,
@@ -46,6 +50,7 @@ def distribution(family, mu, scales):
         "binomial": lambda: stats.binom(7, mu),
         "poisson": lambda: stats.poisson(mu),
         "negative_binomial": lambda: stats.nbinom(shape, shape / (shape + mu)),
+        "beta": lambda: stats.beta(scales["phi"] * mu, scales["phi"] * (1 - mu)),
         "gamma": lambda: stats.gamma(shape, scale=mu / shape),
         "inverse_gaussian": lambda: stats.invgauss(mu / shape, scale=shape),
     }[family]()
@@ -59,11 +64,13 @@ def simulated(family, n=120):
     frame = wide(n)
     mu = (
         special.expit(2 * frame["eta"])
-        if family in ("bernoulli", "binomial")
+        if family in ("bernoulli", "binomial", "beta")
         else 8 * np.exp(frame["eta"] / 3)
     )
     law = distribution(
-        family, mu, {"sigma": 1, "nu": 5, "shape": 200 if family == "inverse_gaussian" else 20}
+        family,
+        mu,
+        {"sigma": 1, "nu": 5, "phi": 30, "shape": 200 if family == "inverse_gaussian" else 20},
     )
     return frame.assign(y=law.rvs(random_state=1)), {"trials": 7} if family == "binomial" else {}
 
@@ -115,7 +122,7 @@ def test_the_surface_is_the_papers_penalised_fit():
     assert np.trapezoid(along_curves, GRID) == pytest.approx(design[:5] @ theta, abs=1e-6)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", PLAIN)
 def test_the_sampler_has_the_density_of_the_plain_pymc_model(family):
     frame, options = simulated(family, 60)
     formula = "y ~ sex + offset(x_1) + af(x, k=(4, 5)) + s(age, k=5, smoothing=3) + (1 | site)"

@@ -124,11 +124,13 @@ def _left_out_grouping(fit: LinearFit) -> Finding | None:
 
 
 def _is_outcome(fit: LinearFit, codes: Array) -> bool:
-    """Whether a few groups are the response again, cut into classes."""
+    """Whether a few groups are the response again, cut into classes; or tell who had the event."""
+    if (sides := fit.glm.response.censoring) is not None and _anova(1.0 * sides, codes)[1] > 0.9:
+        return True
     bounds = (
         pd.Series(fit.glm.response.values).groupby(codes).agg(["min", "max"]).sort_values("min")
     )
-    return len(bounds) <= 10 and bool(
+    return (len(bounds) <= 10 or sides is not None) and bool(
         (bounds["min"].to_numpy()[1:] >= bounds["max"].to_numpy()[:-1]).all()
     )
 
@@ -198,14 +200,17 @@ def _order(fit: LinearFit) -> Finding | None:
     name = fit.design.groupings[-1].name if fit.design.groupings else ""
     codes = fit.inputs.codes[-1] if name else np.zeros(len(fit.errors), int)
     orders = {"": np.argsort(codes, kind="stable")}
-    for key, column in _columns(fit.table):
+    response = fit.glm.response
+    outcomes = [response.values, *[response.censoring] * response.is_survival]
+    # Beside survival times, other times and dates are mostly outcomes too.
+    for key, column in [] if response.is_survival else _columns(fit.table):
         is_time = column.dtype.kind in "mM" or (_TIME.search(key) and column.dtype.kind in "iuf")
         if (is_time or (_TIME.search(key) and time_kind(column))) and column.notna().all():
             orders[key] = np.lexsort((as_times(column, key)[0], codes))
     errors, found = _less_misfit(fit), []
     for key, order in orders.items():
         is_next = np.diff(codes[order]) == 0
-        if is_next.sum() < 20 or _is_sorted(fit.glm.response.values[order]):
+        if is_next.sum() < 20 or any(_is_sorted(np.asarray(y)[order]) for y in outcomes):
             continue
         products = (errors[order[1:]] * errors[order[:-1]])[is_next]
         correlation = products.mean() / errors.var()
