@@ -8,6 +8,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import reduce
 
 import numpy as np
 
@@ -90,6 +91,25 @@ class Function:
     extends: bool = False
     # Whether the data identify it at given t, for a derivative's order along t.
     identified: Callable[[Array, int], Array] | None = None
+    # Whether there are data near the product of some points, where an envelope cannot say.
+    support: Callable[[list[Array]], Array] | None = None
+    # Whether t runs only up to x.
+    triangular: bool = False
+
+    def supported(self, points: list[Array], orders: list[int]) -> Array | None:
+        """Where the data identify it, if that may not be everywhere."""
+        t, marks = points[-1], []
+        if self.envelope is not None:
+            least, greatest = self.envelope(t)
+            marks.append((points[0][:, None] >= least) & (points[0][:, None] <= greatest))
+        elif self.extends:
+            marks.append((t >= self.axes["t"].bounds[0]) & (t <= self.axes["t"].bounds[1]))
+        if self.identified is not None:
+            marks.append(self.identified(t, orders[-1]))
+        if self.support is not None:
+            marks.append(self.support(points))
+        everywhere = np.ones([len(along) for along in points], bool)
+        return reduce(np.logical_and, marks, everywhere) if marks else None
 
     @classmethod
     def spline(
@@ -105,6 +125,39 @@ class Function:
             return coefficients @ basis(points[0], orders[0]).T
 
         return cls(label, {"t": axis}, evaluate, aliases=aliases, plotted=plotted)
+
+
+def weighted_sum(parts: list[tuple[Function, float]], label: str) -> Function:
+    """Of functions on the same axes. It is supported where all of them are."""
+    used = [function for function, weight in parts if weight]
+    envelopes = [f.envelope for f in used if f.envelope]
+    tests, supports = (
+        [f.identified for f in used if f.identified],
+        [f.support for f in used if f.support],
+    )
+
+    def evaluate(points: list[Array], orders: list[int]) -> Array:
+        return np.sum([weight * f.evaluate(points, orders) for f, weight in parts], axis=0)
+
+    def envelope(t: Array) -> tuple[Array, Array]:
+        least, greatest = zip(*(each(t) for each in envelopes))
+        return np.max(least, axis=0), np.min(greatest, axis=0)
+
+    def identified(t: Array, order: int) -> Array:
+        return np.asarray(np.all([each(t, order) for each in tests], axis=0))
+
+    def support(points: list[Array]) -> Array:
+        return np.asarray(np.all([each(points) for each in supports], axis=0))
+
+    return replace(
+        parts[0][0],
+        label=label,
+        evaluate=evaluate,
+        envelope=envelope if envelopes else None,
+        examples=parts[0][0].examples if len(parts) == 1 else None,
+        identified=identified if tests else None,
+        support=support if supports else None,
+    )
 
 
 @stored("finding")

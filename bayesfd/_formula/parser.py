@@ -7,11 +7,11 @@ formulaic, which only ever sees placeholders, because it would evaluate anything
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bayesfd._formula.options import Options, Sizes
-from bayesfd._formula.tokens import Tokens
+from bayesfd._formula.tokens import Token, Tokens
 from bayesfd._support import limits
 from bayesfd._support.errors import FormulaError, one_of, suggestion
 from bayesfd._support.storage import stored
@@ -21,7 +21,7 @@ _ALIASES = {"as.factor": "C"}
 _R_FUNCTIONS = {
     name: advice
     for names, advice in {
-        "te ti t2": "For curves, af(x) is a tensor-product surface.",
+        "te ti t2": "s(a, b) is a tensor product of two numbers, and af(x) one for curves.",
         "poly ns bs rcs pspline gp": "Write s(x), or powers as I(x**2).",
         "scale as.numeric cut ifelse interaction": "Make a column for it.",
         "relevel ordered": "Make the column a pandas Categorical in the order that you want.",
@@ -29,7 +29,8 @@ _R_FUNCTIONS = {
         "corAR1 corCAR1 ar1 arma": "Write ar(time, group).",
         "cbind": "Write counts as 'y | trials(n) ~ …', and several responses as 'a + b ~ …'.",
         "Surv": "Write 'time | event(died) ~ …' with family='cox', and entry(start) after a '+'.",
-        "lf.vd peer ff sff": "The terms for curves are lf, af and fpc.",
+        "lf.vd": "Write lf(x, domain='variable').",
+        "peer ff sff": "The terms for curves are lf, af and fpc.",
     }.items()
     for name in names.split()
 }
@@ -65,7 +66,10 @@ class Signature:
 
 @dataclass(frozen=True)
 class Call:
-    """A smooth term, such as af(x, k=(8, 12))."""
+    """A smooth term, such as af(x, k=(8, 12)).
+
+    `function` names the term's class: what was written, or "pair", "variable_domain" or "by".
+    """
 
     function: str
     variable: str
@@ -75,10 +79,25 @@ class Call:
     argument: Variable | None = None  # the variable with its transform, as in s(log(x))
     sizes: Sizes = field(default_factory=Sizes)
     centred: bool = True  # False where nothing else in the model carries the response's level
+    second: Variable | None = None  # as in s(a, b)
+    by: Variable | None = None
+    wrapped: str = ""  # with by=, the function that it is of
+    constant: bool = False  # whether the term keeps its constant, which no main effect supplies
+
+    @property
+    def kind(self) -> str:
+        return self.wrapped or self.function
+
+    @property
+    def numbers(self) -> list[Variable]:
+        """Those that it is a function of."""
+        if self.signature.reads_curves:
+            return []
+        return [self.argument or Variable(self.variable), *filter(None, [self.second])]
 
     @property
     def label(self) -> str:
-        return self.argument.label if self.argument else self.variable
+        return ", ".join(variable.label for variable in self.numbers) or self.variable
 
     def checked(self, name: str, axes: str = "t") -> Options:
         allowed = (*self.signature.options, "name")
@@ -144,7 +163,7 @@ class Formula:
         """The single columns that the right side needs."""
         terms = [*self.ordinary, *(term for group in self.groups for term in group.slopes)]
         names = [v.name for term in (*terms, self.offsets) for v in term]
-        names += [call.variable for call in self.calls if not call.signature.reads_curves]
+        names += [v.name for call in self.calls for v in (*call.numbers, call.by) if v]
         names += [column for group in self.groups for column in group.columns]
         names += self.strata
         if self.series:
@@ -347,33 +366,55 @@ class _Parser:
                 raise _from_r("An expression inside offset()", "Make a column for it.")
             tokens.expect(")")
             return True
-        argument, signature = self._variable(), self.signatures[first.text]
-        variable = argument.name
-        if argument != Variable(variable) and (signature.reads_curves or argument.transform == "C"):
-            raise FormulaError(
-                f"{first.text}() takes the plain name of '{variable}'. Transform it in the data."
-            )
-        options: dict[str, Any] = {}
-        while tokens.accept(",") and not tokens.at(")"):
-            if tokens.peek().kind == "name" and tokens.at(",", ")", ahead=1):
-                raise _from_r("A smooth of several variables", "For curves, af(x) is a surface.")
-            if tokens.peek().text == "by":
-                raise _from_r("by=", "SingleIndex models a curve's interactions.")
-            tokens.keyword(options)
-        text = tokens.text[first.start : tokens.peek().start + 1]
-        tokens.expect(")")
+        call = self._call(first)
         if tokens.at("*", ":", "/"):
             raise FormulaError(
-                f"{text} cannot be part of an interaction; SingleIndex models those."
+                f"{call.text} cannot be part of an interaction. Give it by=, or use SingleIndex."
             )
-        call = Call(first.text, variable, options, text, signature, argument)
-        if any(
-            (c.function, c.argument, c.options) == (first.text, argument, options)
-            for c in self.formula.calls
-        ):
-            raise FormulaError(f"The formula has {text} twice.")
+        if any(replace(c, text=call.text, sizes=call.sizes) == call for c in self.formula.calls):
+            raise FormulaError(f"The formula has {call.text} twice.")
         self.formula.calls.append(call)
         return True
+
+    def _call(self, first: Token) -> Call:
+        tokens, function, signature = self.tokens, first.text, self.signatures[first.text]
+        arguments, by, options = [self._variable()], None, dict[str, Any]()
+        while tokens.accept(",") and not tokens.at(")"):
+            if tokens.peek().kind in ("name", "quoted") and tokens.at(",", ")", "(", ahead=1):
+                arguments.append(self._variable())
+            elif tokens.peek().text == "by" and tokens.at("=", ahead=1) and by is None:
+                tokens.position += 2
+                by = self._variable()
+                if tokens.at(":", "*"):
+                    raise _from_r("An interaction in by=", "Make a column for it.")
+            else:
+                tokens.keyword(options)
+        text = tokens.text[first.start : tokens.peek().start + 1]
+        tokens.expect(")")
+        for each in arguments:
+            if each != Variable(each.name) and (signature.reads_curves or each.transform == "C"):
+                raise FormulaError(
+                    f"{function}() takes the plain name of '{each.name}'. Transform it in the data."
+                )
+        if len(arguments) > (2 if function == "s" else 1) or len({*arguments}) < len(arguments):
+            raise FormulaError(
+                f"{text} has too many variables: s() takes one number or two different ones, and "
+                "the other terms one set of curves. For an effect that differs, write by=."
+            )
+        if "by" in options:
+            raise FormulaError(f"The option 'by' is given twice in {text}.")
+        if by and "by" not in signature.options:
+            raise FormulaError(
+                f"{text} is not offered: by= is for lf(), af() and s() with a scalar response."
+            )
+        argument, second = (*arguments, None)[:2]
+        if options.get("domain") == "variable":
+            if function != "lf":
+                raise FormulaError(f"In {text}: domain='variable' is for lf() only.")
+            function = "variable_domain"
+        function = "pair" if second else function
+        call = Call(function, arguments[0].name, options, text, signature, argument, second=second)
+        return replace(call, function="by", wrapped=function, by=by) if by else call
 
     # Each of these returns placeholder text, and a bound on the terms that it expands to.
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from bayesfd._data.table import Table, as_table
 from bayesfd._families.response import Response
 from bayesfd._formula.options import Sizes
@@ -28,6 +30,7 @@ from bayesfd._support.parallel import one_blas_thread
 from bayesfd._support.storage import stored
 from bayesfd._support.types import Data
 from bayesfd._terms.af import Surface
+from bayesfd._terms.by import By
 from bayesfd._terms.curve_term import CurveTerm
 from bayesfd._terms.term import SIGNATURES
 
@@ -36,17 +39,26 @@ from bayesfd._terms.term import SIGNATURES
 class Additive(Regression, HasCurveTerms):
     method = "FGAM"
 
-    def _curve_term(self, name: str) -> tuple[CurveTerm, slice]:
+    def _curve_term(self, name: object) -> tuple[CurveTerm, slice, By | None]:
+        """It may be one of the parts of a term with by=."""
         for term, at in zip(self.design.terms, self.design.slices()):
-            if term.name == name and isinstance(term, CurveTerm):
-                return term, at
-        raise FormulaError(f"'{name}' is not an lf() or af() term.")
+            by = term if isinstance(term, By) else None
+            for j, part in enumerate(by.parts if by else [term]):
+                if part.name == name and isinstance(part, CurveTerm):
+                    first = at.start + j * part.size
+                    return part, slice(first, first + part.size), by
+        raise FormulaError(
+            f"'{name}' is not an lf() or af() term on a common domain, or one level of such a term."
+        )
 
     def contributions(self, draws: Draws, name: str, table: Table) -> list[Function]:
-        term, at = self._curve_term(name)
-        return [
-            term.contribution(draws.theta[:, at], curve) for curve in term.preparation.apply(table)
-        ]
+        term, at, by = self._curve_term(name)
+        curves, weights = term.preparation.apply(table), np.ones(len(table))
+        if by and not by.levels:
+            weights = by.weights(table)[:, 0]
+            if not isinstance(term, Surface) and term.visibility:  # which af() takes off itself
+                curves = curves - term.visibility.mean * term.walk.centre.any()
+        return [term.contribution(w * draws.theta[:, at], x) for w, x in zip(weights, curves)]
 
     def subject_curves(self, name: str, table: Table) -> tuple[Array, Array]:
         term = self._curve_term(name)[0]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayesfd._families.response import Response
@@ -14,6 +16,7 @@ from bayesfd._priors.distributions import PriorChoices
 from bayesfd._priors.gaussian import GaussianPrior, Penalty
 from bayesfd._support import limits
 from bayesfd._terms.design import Design, Inputs
+from bayesfd._terms.dispersion import Dispersion
 
 
 def null_model(
@@ -36,7 +39,7 @@ def null_model(
     )
     keep, tested = variances == 0, np.flatnonzero(variances)
     limits.check_coefficients(len(tested), f"The test of '{name}'")
-    glm = Glm.of(response, design, inputs)
+    glm = Glm.of(response, design, _recoded(design, inputs, name, null))
     of_dispersion = design.dispersion_at.start <= tested[0] < design.dispersion_at.stop
     columns = (
         glm.dispersion[:, tested]
@@ -45,6 +48,17 @@ def null_model(
     )
     problem = Problem(glm.restricted(keep), prior.restricted(keep))
     return [NullModel(problem, columns * np.sqrt(variances[tested]), of_dispersion)]
+
+
+def _recoded(design: Design, inputs: Inputs, name: str, null: str) -> Inputs:
+    for term, at in zip(design.terms, design.slices()):
+        if (mixing := term.recoding(name, null)) is not None:
+            first = design.dispersion_at.start if isinstance(term, Dispersion) else 0
+            key = "dispersion" if isinstance(term, Dispersion) else "matrix"
+            matrix, own = getattr(inputs, key).copy(), slice(at.start - first, at.stop - first)
+            matrix[:, own] = matrix[:, own] @ mixing
+            return replace(inputs, **{key: matrix})
+    return inputs
 
 
 def _additive_model(glm: Glm, prior: GaussianPrior, probe: Probe) -> NullModel:

@@ -91,22 +91,29 @@ def surface(
     ax.figure.colorbar(filled, ax=ax, label=literal("estimate / sd" if standardised else label))
     if standardised and np.nanmax(np.abs(values)) > 2:
         ax.contour(t, x, values, [-2, 2], colors="k", linewidths=0.8, zorder=1.1)
+    style: dict[str, Any] = {
+        "facecolor": "white",
+        "edgecolor": "0.75",
+        "hatch": "///",
+        "linewidth": 0,
+        "zorder": 1.5,
+    }
+    if function.support is not None and not (near := function.support([x, t])).all():
+        blank = ax.contourf(
+            t, x, 1.0 * near, [-1, 0.5], colors="white", hatches=["///"], zorder=1.5
+        )
+        blank.set(edgecolor="0.75", linewidth=0)
+        if function.envelope is None:
+            ax.fill_between([], [], label="no data", **style)
     if function.envelope is not None:
-        style: dict[str, Any] = {
-            "facecolor": "white",
-            "edgecolor": "0.75",
-            "hatch": "///",
-            "linewidth": 0,
-            "zorder": 1.5,
-        }
         least, greatest = function.envelope(t)
         ax.fill_between(t, x.min(), np.maximum(least, x.min()), label="no data", **style)
         ax.fill_between(t, np.minimum(greatest, x.max()), x.max(), **style)
         if (unseen := ~known.any(axis=0) & (greatest > least)).any():
             veil: dict[str, Any] = style | {"facecolor": (1, 1, 1, 0.5), "hatch": "\\\\\\"}
             ax.fill_between(t, least, greatest, unseen, label="not identified", **veil)
-        if known.mean() < 0.9:
-            ax.legend(fontsize="small", loc="upper left")
+    if known.mean() < 0.9 and ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", loc="lower right" if function.triangular else "upper left")
     if subjects is not None:
         many = len(subjects[1]) > 5
         ax.plot(
@@ -124,6 +131,9 @@ def surface(
 
 def slices(ax: Axes, posterior: Posterior, function: Function, at: Any, **options: Any) -> None:
     """The surface along one axis, at a few values of the other."""
+    if function.triangular and not at:
+        lengths = function.axes["x"].points
+        at = {"x": [float(f"{x:.2g}") for x in np.quantile(lengths, [0.25, 0.5, 0.75])]}
     (fixed, values), *_ = (at or {"t": np.linspace(*function.axes["t"].bounds, 5)[1:-1]}).items()
     for number, value in enumerate(np.atleast_1d(values)):
         data = band(posterior, function, at={fixed: value}, **options)

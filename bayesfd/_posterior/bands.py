@@ -59,6 +59,9 @@ def _points(function: Function, at: At) -> dict[str, Array]:
         if not ((values >= lower - slack) & (values <= upper + slack)).all():
             raise DataError(f"at['{key}'] must lie in the domain, from {lower:g} to {upper:g}.")
         points[name] = values.reshape(np.shape(given))
+    if function.triangular and points["x"].ndim == 0 and points["t"] is function.axes["t"].points:
+        start, end = function.axes["t"].bounds  # one length's curve is shown up to its own end
+        points["t"] = np.unique(np.linspace(start, np.clip(points["x"], start, end), 101))
     return points
 
 
@@ -120,16 +123,9 @@ def band(
             np.maximum(upper, centre + half_width),
         )
     parts = {"estimate": posterior.estimate(values), "lower": lower, "upper": upper, "sd": sd}
-    if function.envelope is not None:
-        least, greatest = function.envelope(coords["t"][1])
-        x = coords["x"][1][:, None]
-        parts["supported"] = (x >= least) & (x <= greatest)
-    elif function.extends:
-        (least, greatest), x = function.axes["t"].bounds, coords["t"][1]  # type: ignore[assignment]
-        parts["supported"] = (x >= least) & (x <= greatest)
-    if function.identified is not None:
-        identified = function.identified(coords["t"][1], _orders(function, derivative)[-1])
-        parts["supported"] = parts.get("supported", True) & identified
+    points = [along for _, along, _ in coords.values()]
+    if (supported := function.supported(points, _orders(function, derivative))) is not None:
+        parts["supported"] = supported
     attrs = {"prob": prob, "kind": kind, "long_name": function.label}
     dataset = xr.Dataset(
         {name: (list(coords), part) for name, part in parts.items()}, coords, attrs

@@ -69,7 +69,8 @@ class Evidence:
 
     def __repr__(self) -> str:
         verdict = "rejected" if self.reject else "not rejected"
-        return f"That '{self.name}' is {self.null} is {verdict} at 5% (p = {self.p_value:.2g})."
+        claim = "the same for all" if self.null == "equal" else self.null
+        return f"That '{self.name}' is {claim} is {verdict} at 5% (p = {self.p_value:.2g})."
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -15,10 +15,10 @@ from bayesfd._data.names import find_name
 from bayesfd._inference.problem import Draws
 from bayesfd._posterior.abilities import HasPredictor
 from bayesfd._posterior.description import Description
-from bayesfd._results import Function, Quantity, joined
+from bayesfd._results import Function, Quantity, joined, weighted_sum
 from bayesfd._support import compat
 from bayesfd._support.arrays import Array
-from bayesfd._support.errors import FormulaError, suggestion
+from bayesfd._support.errors import FormulaError, listed, suggestion
 from bayesfd._support.storage import stored
 
 _DETAILS_CHECKED = 200
@@ -76,6 +76,8 @@ class Posterior:
     def function_name(self, name: object) -> str:
         key = self._function_key(name)
         if key is None:
+            if levels := [each for each in self.functions if each.startswith(f"{name}[")]:
+                raise FormulaError(f"'{name}' has several functions. Name one: {listed(levels)}.")
             raise FormulaError(
                 f"The fit has no function '{name}'. {suggestion(name, self.functions)}"
             )
@@ -90,12 +92,8 @@ class Posterior:
             raise FormulaError("A combination maps names to numbers, as in {'a': 1, 'b': -1}.")
         if len({tuple(axis.bounds for axis in f.axes.values()) for f, _ in parts}) > 1:
             raise FormulaError("The functions of a combination must have the same domain.")
-
-        def evaluate(points: list[Array], orders: list[int]) -> Array:
-            return np.sum([weight * f.evaluate(points, orders) for f, weight in parts], axis=0)
-
         label = " ".join(f"{weight:+g} × {key}" for key, weight in name.items())
-        return replace(parts[0][0], label=label, evaluate=evaluate)
+        return weighted_sum(parts, label)
 
     def by_chain(self, values: Array) -> Array:
         """Without the mode's row, and with a chain and a draw axis."""

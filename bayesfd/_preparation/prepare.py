@@ -33,6 +33,7 @@ from bayesfd._fpca.components import Components
 from bayesfd._fpca.reconstruction import with_remainder
 from bayesfd._fpca.reduced_rank import ReducedRank
 from bayesfd._preparation.filler import Errors, Filler, in_waves, read_guides
+from bayesfd._preparation.lengths import are_unequal, unequal_advice
 from bayesfd._splines.basis import Basis
 from bayesfd._splines.smoother import Smoother
 from bayesfd._support.arrays import BLOCK_VALUES, Array
@@ -126,9 +127,9 @@ class Preparation:
             known = read_guides(chosen, table)[rows]
             self = replace(self, filler=self._learn_filler(values, times, chosen, known))
         table.note(scattered_note(sample, variable))
-        self._note_filling(
-            table, counts, unobserved_shares(values, times, grid) if times.ndim == 2 else None
-        )
+        unseen = unobserved_shares(values, times, grid) if times.ndim == 2 else None
+        is_unequal = guides and are_unequal(values, times)
+        self._note_filling(table, counts, unseen, unequal_advice(variable) if is_unequal else "")
         prepared = self._with_errors(values, times, known)[0]
         size = np.nanmax(np.abs(values)) / np.ptp(grid) ** derivative
         if not np.ptp(prepared, axis=0).max() > (1e-8 if derivative else 1e-13) * size:
@@ -258,8 +259,11 @@ class Preparation:
         design = self.smoother.basis(self.grid, self.derivative)
         return self.smoother.coefficients(values, times) @ design.T
 
-    def _note_filling(self, table: Table, counts: Array, unseen: Array | None) -> None:
+    def _note_filling(
+        self, table: Table, counts: Array, unseen: Array | None, advice: str = ""
+    ) -> None:
         """`unseen` is for curves on their own times: the share of the domain that each misses."""
+        advice = advice and f" {advice}"
         name, lacking = self.variable, len(self.grid) - counts
         how = "smoothing" if self.smoother else "interpolation around the mean curve"
         how += " and, where long, from the other curves and the covariates" * bool(self.filler)
@@ -269,6 +273,7 @@ class Preparation:
                 f"of {len(self.grid)}), "
                 "so its curves were reconstructed by FPCA. "
                 f"Bands {'carry their uncertainty' if self.filler else 'take them as known'}."
+                + advice
             )
         elif unseen is not None:
             filled = (
@@ -277,11 +282,13 @@ class Preparation:
             )
             message = f"The curves of '{name}' were put on one grid by {how}."
             table.note(
-                message + filled * bool(unseen.any()), unseen.mean() > 0.02 or unseen.max() > 0.2
+                message + filled * bool(unseen.any()) + advice,
+                unseen.mean() > 0.02 or unseen.max() > 0.2,
             )
         elif lacking.any() and self.sparse_model is None:
             share = lacking.sum() / (len(counts) * len(self.grid))
             table.note(
                 f"Gaps in '{name}' were filled by {how}: {lacking.sum()} values ({share:.2%}) in "
                 f"{(lacking > 0).sum()} of {len(counts)} curves, at most {lacking.max()} in one."
+                + advice
             )

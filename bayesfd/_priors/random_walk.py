@@ -78,11 +78,19 @@ class RandomWalk:
         *,
         centred: bool = True,
         pin_first: bool = False,
+        nested: Array | None = None,
     ) -> RandomWalk:
-        """`pin_first` holds the first coordinate at zero, for when the data cannot see it."""
+        """`pin_first` holds the first coordinate at zero, for when the data cannot see it.
+
+        `nested` picks the coordinates and orders them so that the first ones are a simpler model,
+        which stays one: each is then whitened against those before it alone.
+        """
         mapping = reduce(np.kron, [margin.vectors for margin in margins]).copy()
         meshes = np.meshgrid(*(margin.values for margin in margins), indexing="ij")
         eigenvalues = {margin.axis: mesh.ravel() for margin, mesh in zip(margins, meshes)}
+        if nested is not None:
+            mapping = mapping[:, nested]
+            eigenvalues = {axis: values[nested] for axis, values in eigenvalues.items()}
         centre = raw.mean(axis=0) * centred
         columns = (raw - centre) @ mapping
         variances = (columns**2).mean(axis=0)
@@ -105,7 +113,10 @@ class RandomWalk:
         if pin_first and free[0]:
             free[0] = False
             mapping[:, 0] *= _PINNED / np.sqrt(variances.max())
-        if free.any():
+        if free.any() and nested is not None:
+            gram = columns[:, free].T @ columns[:, free] / len(raw) + floor * np.eye(free.sum())
+            mapping[:, free] = np.linalg.solve(np.linalg.cholesky(gram), mapping[:, free].T).T
+        elif free.any():
             spread, axes = np.linalg.eigh(columns[:, free].T @ columns[:, free] / len(raw))
             mapping[:, free] = (
                 mapping[:, free] @ (axes / np.sqrt(np.maximum(spread, floor))) @ axes.T
@@ -167,16 +178,19 @@ class RandomWalk:
         """`width` widens τ's default prior. With `free_scale`, the sd of the part that no penalty
         touches is learnt too."""
         mean, fixed, penalties = np.zeros(self.size), np.zeros(self.size), []
+        whole = name.partition("[")[0]  # of a level's function, the term's name
         fixed[self.is_guide] = context.scale**-2
         if free_scale is not None:
             penalties.append(Penalty(free_scale, None, "", 0, self.free * float(self.free.sum())))
         elif self.free.any():
             sd = context.width * context.scale / np.sqrt(self.free.sum())
-            mean[self.free], fixed[self.free] = context.normal(f"linear[{name}]", sd, "linear")
+            mean[self.free], fixed[self.free] = context.normal(
+                f"linear[{name}]", sd, f"linear[{whole}]", "linear"
+            )
         for axis, values in self.eigenvalues.items():
             label = f"[{name}, {axis}]" if len(self.eigenvalues) > 1 else f"[{name}]"
             smoothing, unit = self.smoothing[axis], self.units[axis]
-            wider = f"tau[{name}]", "tau", name
+            wider = f"tau[{name}]", f"tau[{whole}]", "tau", name, whole
             scale = context.spread(
                 "tau" if shared else f"tau{label}", *wider, shown=smoothing is None, width=width
             )
@@ -187,7 +201,7 @@ class RandomWalk:
                     for j in range(profile.loadings.shape[1])
                 ]
             elif profile:
-                wider_cutoffs = f"cutoff[{name}]", "cutoff"
+                wider_cutoffs = f"cutoff[{name}]", f"cutoff[{whole}]", "cutoff"
                 own_name = "cutoff" if shared else f"cutoff{label}"
                 scales = [context.positive(own_name, _CUTOFF, math.log(2), *wider_cutoffs)]
             penalty = Penalty(scale, name + context.suffix, axis, 0, values * unit, unit, smoothing)

@@ -26,11 +26,9 @@ from bayesfd._support.errors import FormulaError, one_of
 from bayesfd._support.storage import stored
 from bayesfd._terms.curve_term import CurveTerm, weighted_basis
 from bayesfd._terms.refinement import Refinement
-from bayesfd._terms.smooth import finer_waves, roughness_text
+from bayesfd._terms.smooth import LARGEST_SURFACE, finer_waves, roughness_text
 
 _EXAMPLES = 10
-
-_LARGEST_SURFACE = 400
 
 _TRANSFORMS = {
     "none": "raw",
@@ -42,7 +40,7 @@ _TRANSFORMS = {
 
 @stored("af")
 @dataclass(frozen=True)
-class Surface(CurveTerm, function="af", options=(*CURVE_OPTIONS, "transform", "bandwidth")):
+class Surface(CurveTerm, function="af", options=(*CURVE_OPTIONS, "by", "transform", "bandwidth")):
     """∫ F(X(t), t) dt.
 
     The data say nothing about a function of t alone, so F is reported with the (smoothed) mean
@@ -84,9 +82,6 @@ class Surface(CurveTerm, function="af", options=(*CURVE_OPTIONS, "transform", "b
         visibility = None if cdf else Visibility.learn(sample, preparation.grid)
         is_free = bool(visibility and visibility.constant_integral)
         walk = RandomWalk.learn(raw, margins, call.text, pin_first=is_free)
-        shown = np.argsort(sample.mean(axis=1))[
-            np.linspace(0, len(sample) - 1, _EXAMPLES).astype(int)
-        ]
         self = cls(
             name=name,
             text=call.text,
@@ -100,9 +95,12 @@ class Surface(CurveTerm, function="af", options=(*CURVE_OPTIONS, "transform", "b
             x_basis=x_basis,
             cdf=cdf,
             occupancy=occupancy / len(table),
-            examples=sample[np.unique(shown)],
+            examples=_examples(sample),
         )
         return self, walk.design(raw)
+
+    def _seen_as(self, sample: Array) -> Surface:
+        return replace(super()._seen_as(sample), examples=_examples(sample))
 
     def describe(self) -> str:
         return f"{self.x_basis.size} × {super().describe()}"
@@ -178,9 +176,9 @@ class Surface(CurveTerm, function="af", options=(*CURVE_OPTIONS, "transform", "b
             return _integrals(self.transformed(self.preparation.apply(table)), coarse, waves)
 
         across, along = self.x_basis.size, self.basis.size
-        most_along = min(_LARGEST_SURFACE // across, len(grid))
+        most_along = min(LARGEST_SURFACE // across, len(grid))
         return [
-            Refinement(self.name, "x", across, _LARGEST_SURFACE // along, along_x, True),
+            Refinement(self.name, "x", across, LARGEST_SURFACE // along, along_x, True),
             Refinement(self.name, "t", along, most_along, along_t, True),
         ]
 
@@ -194,6 +192,11 @@ class Surface(CurveTerm, function="af", options=(*CURVE_OPTIONS, "transform", "b
 
     def _nonlinear(self) -> Array:
         return self._beyond_line("x", self.x_basis, self.basis.size)
+
+
+def _examples(sample: Array) -> Array:
+    ranks = np.linspace(0, len(sample) - 1, _EXAMPLES).astype(int)
+    return sample[np.unique(np.argsort(sample.mean(axis=1))[ranks])]
 
 
 def _over_errors(values: Array, errors: Errors | None) -> list[tuple[float, Array]]:

@@ -65,7 +65,7 @@ class Covariates(Term):
         cls, terms: list[tuple[Variable, ...]], intercept: bool, table: Table
     ) -> tuple[Covariates, Array]:
         variables = list(dict.fromkeys(variable for term in terms for variable in term))
-        levels = [_levels(variable, table) for variable in variables]
+        levels = [variable_levels(variable, table) for variable in variables]
         numbered = [[variables.index(variable) for variable in term] for term in terms]
         columns = _full_rank_columns(numbered, levels, intercept) if terms else []
         self = cls("", intercept, variables, levels, columns, np.zeros(0), np.zeros(0), [])
@@ -204,6 +204,13 @@ class Covariates(Term):
         return np.array([0.0] * self.intercept + chosen) / sum(chosen)
 
 
+def spans(columns: Array, targets: Array) -> bool:
+    if not columns.size:
+        return False
+    left = targets - columns @ np.linalg.lstsq(columns, targets)[0]
+    return bool(np.abs(left).max() <= 1e-7 * np.abs(targets).max())
+
+
 def _row_name(label: str) -> str:
     """A covariate may be called what one of our parameters is."""
     return (
@@ -211,7 +218,8 @@ def _row_name(label: str) -> str:
     )
 
 
-def _levels(variable: Variable, table: Table) -> list[str] | None:
+def variable_levels(variable: Variable, table: Table) -> list[str] | None:
+    """None for a number."""
     column = table.complete_column(variable.name)
     if variable.transform != "C":
         if is_numeric(column) or variable != Variable(variable.name) or column.dtype.kind in "mMc":

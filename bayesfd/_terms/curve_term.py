@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -38,6 +39,16 @@ class CurveTerm(Smooth):
     def _slopes(self, theta: Array, values: Array, errors: Errors) -> Array:
         """Of the term by the curves' values on the grid, across the width of their errors."""
         raise NotImplementedError
+
+    def seen_in(self, table: Table) -> Self:
+        return self._seen_as(self.preparation.apply(table))
+
+    def _seen_as(self, sample: Array) -> Self:
+        visibility = self.visibility and replace(
+            Visibility.learn(sample, self.preparation.grid),
+            constant_integral=self.visibility.constant_integral,
+        )
+        return replace(self, lowest=sample.min(0), highest=sample.max(0), visibility=visibility)
 
     def columns_of(self, values: Array) -> Array:
         return self.walk.design(self._raw(values))

@@ -17,10 +17,11 @@ from bayesfd._support import limits
 from bayesfd._support.arrays import Array, consecutive
 from bayesfd._support.errors import FormulaError
 from bayesfd._support.storage import stored
-from bayesfd._terms.covariates import Covariates, read_variable
+from bayesfd._terms.covariates import Covariates, read_variable, spans
 from bayesfd._terms.dispersion import PREFIX, Dispersion
 from bayesfd._terms.group_term import GroupColumns, GroupTerm, Scales
 from bayesfd._terms.groups import Grouping
+from bayesfd._terms.main_effects import with_main_effects
 from bayesfd._terms.refinement import LEVEL, Refinement
 from bayesfd._terms.series import Series
 from bayesfd._terms.term import TERMS, Term
@@ -196,6 +197,7 @@ def _learn_terms(
     formula: Formula, table: Table, sizes: Sizes, prefix: str = ""
 ) -> list[tuple[Term, Array]]:
     """With a prefix the terms are sigma's, whose intercept is the family's own parameter."""
+    formula = with_main_effects(formula, table)
     covariates, plain = Covariates.learn(formula.ordinary, formula.intercept, table)
     has_level = formula.intercept or _spans_constant(plain)
     parts: list[tuple[Term, Array]] = [(covariates, plain)]
@@ -224,15 +226,22 @@ def _learn_groups(formula: Formula, table: Table) -> list[GroupTerm]:
 
 
 def _spans_constant(columns: Array) -> bool:
-    ones = np.ones(len(columns))
-    return bool(columns.size) and np.allclose(columns @ np.linalg.lstsq(columns, ones)[0], ones)
+    return spans(columns, np.ones(len(columns)))
 
 
 def term_names(calls: list[Call]) -> list[str]:
-    """A term goes by its variable, or by its whole text where two share a variable."""
-    uses = Counter(call.label for call in calls if "name" not in call.options)
+    """A term goes by its variable. Where two share one, a term with by=z goes by `variable:z`, and
+    others by their whole text."""
+    unnamed = [call for call in calls if "name" not in call.options]
+    variables = Counter(call.label for call in unnamed)
+
+    def short(call: Call) -> str:
+        is_shared = variables[call.label] > 1
+        return f"{call.label}:{call.by.label}" if call.by and is_shared else call.label
+
+    uses = Counter(map(short, unnamed))
     names = [
-        str(call.options.get("name", call.label if uses[call.label] == 1 else call.text))
+        str(call.options.get("name", short(call) if uses[short(call)] == 1 else call.text))
         for call in calls
     ]
     if len(set(names)) < len(names):

@@ -61,5 +61,8 @@ class Dispersion(Term):
     def alternative(self, name: str, null: str) -> Array | None:
         return self.term.alternative(name, null) if name.startswith(PREFIX) else None
 
+    def recoding(self, name: str, null: str) -> Array | None:
+        return self.term.recoding(name, null) if name.startswith(PREFIX) else None
+
     def testable(self) -> list[str]:
         return self.term.testable()

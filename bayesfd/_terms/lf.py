@@ -18,6 +18,7 @@ from bayesfd._priors.random_walk import Margin, RandomWalk
 from bayesfd._results import Finding, Function
 from bayesfd._splines.quadrature import trapezoid_weights
 from bayesfd._support.arrays import Array
+from bayesfd._support.errors import FormulaError
 from bayesfd._support.storage import stored
 from bayesfd._terms.curve_term import CurveTerm, weighted_basis
 from bayesfd._terms.refinement import Refinement
@@ -28,11 +29,16 @@ _LARGEST_CURVE = 160
 
 @stored("lf")
 @dataclass(frozen=True)
-class LinearFunctional(CurveTerm, function="lf", options=CURVE_OPTIONS):
+class LinearFunctional(CurveTerm, function="lf", options=(*CURVE_OPTIONS, "by")):
     """∫ β(t) (X(t) − mean curve) dt."""
 
     @classmethod
     def from_call(cls, call: Call, name: str, table: Table) -> tuple[LinearFunctional, Array]:
+        if call.options.get("domain") == "variable":  # as a keyword of GFERA
+            raise FormulaError(
+                f"The set '{name}' cannot have domain='variable'. Beside other sets, write "
+                f"lf({call.variable}, domain='variable') in the formula, as an ordinary term."
+            )
         options = call.checked(name)
         basis = options.basis(table.curves(call.variable).grid, 20)
         preparation, sample = Preparation.learn(

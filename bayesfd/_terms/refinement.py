@@ -27,6 +27,13 @@ class Refinement:
     # The share of a default basis that the term may use before it grows.
     room: float = 0.6
 
+    @classmethod
+    def of_tensor(
+        cls, term: str, axis: str, size: int, largest: int, omitted: Callable[[Table], Array]
+    ) -> Refinement:
+        """For a surface that keeps its constant along x, which growth adds on for af()'s sake."""
+        return cls(term, axis, size, largest, omitted, True, cls.room + (axis == "x") / size)
+
     @property
     def key(self) -> tuple[str, str]:
         return self.term, self.axis

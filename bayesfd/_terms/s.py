@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -21,11 +21,12 @@ from bayesfd._terms.smooth import Smooth, finer_waves, roughness_text
 from bayesfd._terms.term import Term
 
 _LARGEST_SCALAR = 80
+_SHORT = 0.03
 
 
 @stored("s")
 @dataclass(frozen=True)
-class ScalarSmooth(Smooth, function="s", options=BASIS_OPTIONS, reads="column"):
+class ScalarSmooth(Smooth, function="s", options=(*BASIS_OPTIONS, "by"), reads="column"):
     """A smooth function of one number, with mean zero over the training rows."""
 
     variable: str
@@ -38,20 +39,28 @@ class ScalarSmooth(Smooth, function="s", options=BASIS_OPTIONS, reads="column"):
     def from_call(cls, call: Call, name: str, table: Table) -> tuple[Term, Array]:
         options = call.checked(name)
         x = read_variable(call.argument or Variable(call.variable), table)
-        self, columns = cls.of(x, options, call.label)
+        self, columns = cls.of(x, options, call.label, call.constant)
         return replace(self, argument=call.argument), columns
 
     @classmethod
-    def of(cls, x: Array, options: Options, variable: str) -> tuple[ScalarSmooth, Array]:
+    def of(
+        cls, x: Array, options: Options, variable: str, constant: bool = False
+    ) -> tuple[ScalarSmooth, Array]:
         if len(np.unique(x)) < 3:
             raise DataError(
                 f"{options.where} needs 3 or more distinct values; use '{variable}' alone."
             )
         basis = options.basis(x, 10)
         raw = basis(x)
-        walk = RandomWalk.learn(raw, [Margin.of(options, basis).without_constant()], options.where)
+        margin = Margin.of(options, basis)
+        margins = [margin if constant else margin.without_constant()]
+        walk = RandomWalk.learn(raw, margins, options.where, centred=not constant)
         self = cls(options.name, options.where, basis, walk, roughness_text(options), variable)
         return self, walk.design(raw)
+
+    def seen_in(self, table: Table) -> ScalarSmooth:
+        x, parts = self._read(table), {f.name: getattr(self, f.name) for f in fields(ScalarSmooth)}
+        return LevelSmooth(**parts, seen=(float(x.min()), float(x.max())))
 
     def design(self, table: Table) -> Array:
         return self.design_at(self._read(table), table)
@@ -93,4 +102,21 @@ class ScalarSmooth(Smooth, function="s", options=BASIS_OPTIONS, reads="column"):
         )
 
     def _nonlinear(self) -> Array:
-        return self._beyond_line("t", self.basis, 1)
+        return self._beyond_line("t", self.basis, 1 if self.walk.centre.any() else 2)
+
+
+@stored("s_of_level")
+@dataclass(frozen=True, kw_only=True)
+class LevelSmooth(ScalarSmooth):
+    """That of one level of by=, whose rows may cover only a part of the range."""
+
+    seen: tuple[float, float]
+
+    def functions(self, theta: Array) -> dict[str, Function]:
+        # Chance alone leaves a level's rows a little short of the ends.
+        lower, upper = np.array(self.seen) + np.array([-1, 1]) * _SHORT * self.basis.span
+
+        def support(points: list[Array]) -> Array:
+            return (points[0] >= lower) & (points[0] <= upper) | (self.basis.kind != "bspline")
+
+        return {self.name: replace(super().functions(theta)[self.name], support=support)}

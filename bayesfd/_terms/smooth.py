@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from bayesfd._data.table import Table
 from bayesfd._formula.options import Options
 from bayesfd._priors.confounding import mimicking_directions
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext
@@ -17,6 +18,7 @@ from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError
 from bayesfd._terms.term import Term
 
+LARGEST_SURFACE = 400
 _PEAK = 10.0  # its height over the typical distance from the median
 
 
@@ -35,8 +37,15 @@ class Smooth(Term):
     def prior(self, context: PriorContext) -> GaussianPrior:
         return self.walk.prior(context, self.name)
 
+    def seen_in(self, table: Table) -> Self:
+        """The same term, supported only by these of the training rows."""
+        raise NotImplementedError
+
+    def guides(self, columns: Array, covariates: Array) -> Array:
+        return mimicking_directions(self.walk, columns, covariates)
+
     def beside(self, columns: Array, covariates: Array) -> tuple[Self, Array]:
-        directions = mimicking_directions(self.walk, columns, covariates)
+        directions = self.guides(columns, covariates)
         if not directions.size:
             return self, columns
         guided = replace(self, walk=self.walk.with_guides(directions))
@@ -86,6 +95,11 @@ def roughness_text(options: Options, axes: str = "t") -> str:
     return (
         "locally adaptive " * (kinds["t"] == "local") + f"random walk of order {' × '.join(orders)}"
     )
+
+
+def row_products(first: Array, second: Array) -> Array:
+    """Each column of the first times each of the second, as a tensor product's basis is."""
+    return (first[:, :, None] * second[:, None]).reshape(len(first), -1)
 
 
 def finer_waves(basis: Basis, points: Array, factor: int = 4) -> Array:

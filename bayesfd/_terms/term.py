@@ -21,16 +21,23 @@ class Term:
     """Learns from the training data once, then gives columns for any data, and their prior.
 
     Fitting, prediction and plotting know nothing more of it. A subclass that names a `function`
-    can be written in formulas, with those `options`; it `reads` "curves" or a "column".
+    can be written in formulas, with those `options`; it `reads` "curves" or a "column". One that
+    is not `written` is a form of another, which the parser picks.
     """
 
     name: str
 
     def __init_subclass__(
-        cls, function: str = "", options: tuple[str, ...] = (), reads: str = "curves"
+        cls,
+        function: str = "",
+        options: tuple[str, ...] = (),
+        reads: str = "curves",
+        written: bool = True,
     ) -> None:
         if function:
-            TERMS[function], SIGNATURES[function] = cls, Signature(options, reads == "curves")
+            TERMS[function] = cls
+        if function and written:
+            SIGNATURES[function] = Signature(options, reads == "curves")
 
     @classmethod
     def from_call(cls, call: Call, name: str, table: Table) -> tuple[Term, Array]:
@@ -79,6 +86,10 @@ class Term:
         None if the name is not this term's.
         """
         return np.full(self.size, 1 / self.size) if name == self.name and null == "zero" else None
+
+    def recoding(self, name: str, null: str) -> Array | None:
+        """What to multiply the columns by, if only then the null sets some coefficients to zero."""
+        return None
 
     def probe(self, name: str) -> Probe | None:
         """For a test of whether the curves of the term `name` act additively."""

@@ -10,7 +10,9 @@ import numpy as np
 from bayesfd._methods.checks.linear_fit import LinearFit
 from bayesfd._results import Finding
 from bayesfd._support.arrays import Array
+from bayesfd._terms.by import By
 from bayesfd._terms.curve_term import CurveTerm
+from bayesfd._terms.smooth import row_products
 
 _ROWS, _FEWEST_POINTS = 2000, 12
 # Above the second share there is no smooth curve to speak of: the points are the predictors.
@@ -19,7 +21,12 @@ _BIAS = 0.7  # in sds, at which a 95% interval covers 89%
 
 
 def curve_noise(fit: LinearFit) -> list[Finding]:
-    found = (_of_term(fit, t, at) for t, at, _ in fit.terms() if isinstance(t, CurveTerm))
+    found = []
+    for term, at, _ in fit.terms():
+        if isinstance(term, CurveTerm):
+            found.append(_of_term(fit, term, at, np.ones((len(fit.table), 1))))
+        elif isinstance(term, By) and isinstance(term.term, CurveTerm):
+            found.append(_of_term(fit, term.term, at, term.weights(fit.table)))
     return [finding for finding in found if finding]
 
 
@@ -33,7 +40,7 @@ def nugget(values: Array) -> float:
     return float(np.median(first[1:] + first[:-1] - second)) / 2
 
 
-def _of_term(fit: LinearFit, term: CurveTerm, at: slice) -> Finding | None:
+def _of_term(fit: LinearFit, term: CurveTerm, at: slice, by: Array) -> Finding | None:
     preparation, glm, mode = term.preparation, fit.glm, fit.mode.at
     if preparation.noise or preparation.derivative or preparation.sparse_model:
         return None
@@ -56,7 +63,7 @@ def _of_term(fit: LinearFit, term: CurveTerm, at: slice) -> Finding | None:
         np.zeros(glm.n_rows),
     )
     for noisier in (values + noise, values - noise):  # so that what is mere chance cancels
-        change = term.columns_of(noisier) - columns
+        change = row_products(by[rows], term.columns_of(noisier) - columns)
         moved = -weights * (change @ mode.theta[at])
         by_eta[rows] += moved / 2
         slope[at] += (score + moved) @ change / 2

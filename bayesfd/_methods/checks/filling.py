@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesfd._data.curves import survey
-from bayesfd._methods.checks.linear_fit import LinearFit
+from bayesfd._data.curves import points_of, representative, survey
+from bayesfd._methods.checks.linear_fit import LinearFit, spelt
 from bayesfd._posterior.variance import share_p_value
+from bayesfd._preparation.lengths import are_unequal, unequal_advice
 from bayesfd._results import Finding
 
 _SHARE = 0.02  # of the residual variance
@@ -19,9 +20,9 @@ def informative_gaps(fit: LinearFit) -> list[Finding]:
         source = getattr(term, "preparation", None) or getattr(term, "scores", None)
         if source is None or source.filler is None:
             continue
-        counts = np.log(
-            survey(fit.table.curves(source.variable), source.variable)["count"].to_numpy()
-        )
+        curves = fit.table.curves(source.variable)
+        surveyed = survey(curves, source.variable)
+        counts = np.log(surveyed["count"].to_numpy())
         if not np.ptp(counts):
             continue
         counts = (counts - counts.mean()) / counts.std()
@@ -37,6 +38,8 @@ def informative_gaps(fit: LinearFit) -> list[Finding]:
                 "was filled in."
             )
             advice = "Add each curve's length as s(length), or cut the curves to a common domain."
+            if are_unequal(*points_of(representative(curves, surveyed))):
+                advice = f"{unequal_advice(spelt(source.variable))} If not, {advice.lower()}"
             found.append(Finding("filling", True, message, advice))
     return found[:1]
 

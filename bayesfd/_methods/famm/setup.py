@@ -15,7 +15,7 @@ from bayesfd._famm.moderation import moderated
 from bayesfd._famm.response import CurveResponse
 from bayesfd._famm.shapes import Need, main_shapes
 from bayesfd._formula.options import BASIS_OPTIONS, Options, Sizes
-from bayesfd._formula.parser import Formula, Variable
+from bayesfd._formula.parser import Call, Formula, Variable
 from bayesfd._methods.famm import scalars
 from bayesfd._methods.famm.description import CurveModel
 from bayesfd._priors.distributions import PriorChoices
@@ -46,7 +46,7 @@ class Setup:
             (formula.series, "ar(): the rows' curves are independent given their groups"),
             (formula.weights, "weights()"),
             (formula.dispersion, "sigma=: their variance changes along t by itself"),
-            *((call.function not in CALLED, f"{call.function}()") for call in formula.calls),
+            *((call.function not in CALLED, _as_written(call)) for call in formula.calls),
         ):
             if is_used:
                 raise FormulaError(f"Curves as responses do not take {what}.")
@@ -161,6 +161,15 @@ class Setup:
             table.record(),
         )
         return model
+
+
+def _as_written(call: Call) -> str:
+    forms = {"by": "by=", "pair": "s() of two numbers", "variable_domain": "domain='variable'"}
+    return (
+        f"{forms[call.function]}, as in {call.text}"
+        if call.function in forms
+        else f"{call.function}()"
+    )
 
 
 def _too_sharp(label: str) -> Finding:
