@@ -6,7 +6,7 @@ Every array of values has the mode in row 0, followed by the draws of all chains
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from functools import reduce
 
@@ -39,6 +39,12 @@ class Quantity:
         """Basis coefficients and the like: checked for convergence, but left out of summaries."""
         dim = re.sub(r"\W+", "_", name) + "dim"
         return cls(name, values, dim, [str(j) for j in range(values.shape[1])], summarised=False)
+
+
+def with_spaces(name: str, names: Collection[str]) -> str:
+    """The one of `names` that is meant, if any: spaces, as in 'a, b' and 'x[b] - x[a]', may be left out."""
+    squeezed = {each.replace(" ", ""): each for each in names}
+    return name if name in names else squeezed.get(name.replace(" ", ""), name)
 
 
 def numbered(name: str, count: int) -> list[str]:

@@ -170,7 +170,7 @@ def sofa(method, fold):
 if __name__ == "__main__":
     args = arguments(__doc__, 50, ("coverage", "size", "sofa", *DESIGNS))
     designs = [name for name in DESIGNS if name in args.parts] or list(DESIGNS)
-    for job, count in ((coverage, args.replicates), (size, 4 * args.replicates)):
+    for job, count in ((coverage, args.replicates), (size, 3 * args.replicates)):
         for design in designs if job.__name__ in args.parts else []:
             cases = grid(design=[design], family=["gaussian", "bernoulli"], seed=range(count))
             rows = run(job, cases, args.workers).drop(columns=["design", "seed"])

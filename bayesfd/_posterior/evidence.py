@@ -33,6 +33,7 @@ from bayesfd._posterior.scores import (
     log_likelihood_ratios,
     seen_directions,
 )
+from bayesfd._results import with_spaces
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError, one_of, suggestion
 
@@ -83,14 +84,14 @@ class GuardedNull(NullModel):
 def weigh(description: Description, draws: Draws, name: str, null: str) -> Evidence:
     one_of(null, _SCOPES, "null")
     assert isinstance(description, Testable)
-    name = find_name(str(name), dict.fromkeys(description.testable())) or name
+    known = dict.fromkeys(description.testable())
+    name = find_name(with_spaces(str(name), known), known) or name
     if isinstance(description, HasConditions) and null not in ("zero", "linear"):
         raise FormulaError(f"Curves as responses have no test of null='{null}'.")
     if isinstance(description, SelfTesting) and (found := description.own_test(draws, name, null)):
         return Evidence(name, null, *found)
     models = description.null_models(name, null)
     if not models:
-        known = description.testable()
         if name in known:
             raise FormulaError(
                 f"'{name}' can be tested against null='zero', but null='{null}' is only for "

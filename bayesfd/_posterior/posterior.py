@@ -15,7 +15,7 @@ from bayesfd._data.names import find_name
 from bayesfd._inference.problem import Draws
 from bayesfd._posterior.abilities import HasPredictor
 from bayesfd._posterior.description import Description
-from bayesfd._results import Function, Quantity, joined, weighted_sum
+from bayesfd._results import Function, Quantity, joined, weighted_sum, with_spaces
 from bayesfd._support import compat
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError, listed, suggestion
@@ -71,7 +71,7 @@ class Posterior:
     def _function_key(self, name: object) -> str | None:
         keys = {alias: key for key, f in self.functions.items() for alias in f.aliases}
         keys |= {key: key for key in self.functions}
-        return keys.get(find_name(str(name), keys) or "")
+        return keys.get(find_name(with_spaces(str(name), keys), keys) or "")
 
     def function_name(self, name: object) -> str:
         key = self._function_key(name)

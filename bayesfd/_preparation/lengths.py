@@ -64,7 +64,7 @@ class Lengths:
         if len(np.unique(ends)) < 3:
             raise DataError(
                 f"domain='variable' needs curves of 3 or more lengths, and those of '{variable}' "
-                f"all end at {listed(f'{end:g}' for end in np.unique(ends))}. Leave the cells "
+                f"all end at {' or '.join(f'{end:g}' for end in np.unique(ends))}. Leave the cells "
                 "after a curve's end empty, or take the option out."
             )
         surveyed = [

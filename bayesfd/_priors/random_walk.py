@@ -20,6 +20,9 @@ from bayesfd._support.storage import stored
 _CUTOFF = Prior("LogNormal", math.log(2), 2)
 _LOCAL = Prior("LogNormal", 0, 1)
 _PINNED = 1e-6
+_DETAILED_CUTOFF = math.log(4)
+# In a test. The other coefficients span a guide, whose size could drown theirs.
+_GUIDE_PRECISION = 1e12
 
 
 @dataclass(frozen=True)
@@ -165,7 +168,12 @@ class RandomWalk:
     def typical_variances(self) -> Array:
         """Prior variances that give the free part, and each rough part, about unit sd."""
         rough = sum(values * self.units[axis] for axis, values in self.eigenvalues.items())
-        return 1 / (rough + self.free * self.free.sum() + self.is_guide * self.size)
+        return 1 / (rough + self.free * self.free.sum() + self.is_guide * _GUIDE_PRECISION)
+
+    def detailed_variances(self) -> Array:
+        """Likewise, with the first few waves about as likely as each other."""
+        sds = self.rough_sds(_DETAILED_CUTOFF)
+        return np.where(sds > 0, sds**2, self.typical_variances())
 
     def prior(
         self,

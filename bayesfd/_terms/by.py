@@ -131,8 +131,7 @@ class By(Term, function="by", written=False):
             if len(names) <= _ALL_PAIRS or not i:
                 label = f"{found[i].label}: {self.levels[j]} − {self.levels[i]}"
                 difference = weighted_sum([(found[j], 1), (found[i], -1)], label)
-                aliases = (f"{names[j]}-{names[i]}",)
-                result[f"{names[j]} - {names[i]}"] = replace(difference, aliases=aliases)
+                result[f"{names[j]} - {names[i]}"] = replace(difference, aliases=())
         return result
 
     def findings(self, theta: Array) -> list[Finding]:
@@ -158,7 +157,7 @@ class By(Term, function="by", written=False):
     def alternative(self, name: str, null: str) -> Array | None:
         zeros, is_whole = np.zeros(self.term.size), name in (self.name, self.term.text)
         if is_whole and self.levels and null == "equal":
-            return np.hstack([zeros, *[self.term.walk.typical_variances()] * len(self.levels[1:])])
+            return np.hstack([zeros, *[self.term.walk.detailed_variances()] * len(self.levels[1:])])
         found = [part.alternative(part.name if is_whole else name, null) for part in self.parts]
         if all(each is None for each in found):
             return None

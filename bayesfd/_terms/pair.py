@@ -123,15 +123,11 @@ class PairSmooth(Smooth, function="pair", written=False):
             f"effect of {' and '.join(labels)}",
             dict(zip("xt", axes[::step])),
             evaluate,
-            aliases=(self.text, *self._spellings()),
+            aliases=(self.text,),
             extends=True,
             support=support,
         )
         return {self.name: function}
-
-    def _spellings(self) -> list[str]:
-        """Without the space, unless the term was given a name."""
-        return [self.name.replace(", ", ",")]
 
     def refinements(self) -> list[Refinement]:
         def along(number: int, axis: str) -> Refinement:
@@ -148,9 +144,8 @@ class PairSmooth(Smooth, function="pair", written=False):
         return [along(0, "x"), along(1, "t")]
 
     def alternative(self, name: str, null: str) -> Array | None:
-        name = self.name if name in (self.text, *self._spellings()) else name
-        if (name, null) == (self.name, "additive"):
-            return self.walk.typical_variances() * (np.arange(self.size) >= self.additive)
+        if name in (self.name, self.text) and null == "additive":
+            return self.walk.detailed_variances() * (np.arange(self.size) >= self.additive)
         return super().alternative(name, null)
 
     def _nonlinear(self) -> Array:
