@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -17,6 +17,9 @@ from bayesfd._formula.parser import Call, Formula, Variable, parse_formula
 from bayesfd._methods.famm.setup import Setup
 from bayesfd._methods.gfera import functional  # noqa: F401  (for saved fits)
 from bayesfd._methods.gfera.curves import CurveComponents
+from bayesfd._methods.gfera.mixture.checks import MOST_CLASSES, check_formula
+from bayesfd._methods.gfera.mixture.choice import OneClass, with_classes
+from bayesfd._methods.gfera.mixture.description import Mixture
 from bayesfd._methods.gfera.sets import PredictorSet, ScalarBlock
 from bayesfd._methods.gfera.several import SeveralResponses
 from bayesfd._methods.gfera.single import OneResponse
@@ -31,6 +34,9 @@ from bayesfd._support.types import Data, PerName
 from bayesfd._terms.design import Design, term_names
 from bayesfd._terms.lf import LinearFunctional
 from bayesfd._terms.term import SIGNATURES
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 
 class GFERA(Model):
@@ -60,6 +66,9 @@ class GFERA(Model):
     response_k
         For a functional response: the size of the basis of its loading functions and effects.
         By default it is what they need. Sets with a periodic `basis` do not make it periodic.
+    n_classes
+        Above 1, a finite mixture: latent classes share the components, and have their own loadings,
+        covariates' coefficients and dispersion. "loo" chooses the number.
     """
 
     def __init__(
@@ -85,10 +94,15 @@ class GFERA(Model):
         shared_roughness: bool = False,
         orient: dict[str, Any] | None = None,
         response_k: int | None = None,
+        n_classes: int | str = 1,
         priors: Mapping[str, Prior | str] | None = None,
         missing: str = "error",
     ) -> None:
         parsed, table = parse_formula(formula, SIGNATURES, sigma), as_table(data, True)
+        if not (isinstance(n_classes, str) and n_classes == "loo"):
+            n_classes = whole_number(n_classes, "n_classes, unless it is 'loo',", 1, MOST_CLASSES)
+        if n_classes != 1:
+            check_formula(parsed, table, family)
         blocks = _checked_blocks(blocks)
         calls, rest = _separate_sets(parsed, table, blocks)
         names = term_names(calls)
@@ -127,25 +141,49 @@ class GFERA(Model):
             sign = per_name(orient, name, names, "orient")
             return PredictorSet.learn(term, matrix, table, sign), matrix
 
-        def describe(sizes: Sizes) -> Any:
+        def describe(sizes: Sizes, given_choices: PriorChoices | None = None) -> Any:
             if isinstance(with_responses, Setup):
                 beside = with_responses.inputs.matrix
                 learnt = [learn_set(call, name, sizes, beside) for call, name in zip(calls, names)]
                 return CurveComponents.learn(
                     with_responses, learnt, sizes, priors, shared_roughness
                 )
-            model, choices = copy.copy(with_responses), PriorChoices(priors)
+            model, choices = copy.copy(with_responses), given_choices or PriorChoices(priors)
             model.design, model.inputs = Design.learn(rest, table, sizes)
             beside = model.design.covariate_columns(model.inputs)
             learnt = [learn_set(call, name, sizes, beside) for call, name in zip(calls, names)]
             model.sets = [each for each, _ in learnt]
             model.add_sets([matrix for _, matrix in learnt], choices, shared_roughness)
             model.specification, model.rows = parsed.text, table.record()
-            model.priors = choices.finish()
+            # A mixture has further priors to ask for.
+            model.priors = dict(choices.chosen) if given_choices else choices.finish()
             return model
 
         with one_blas_thread():
-            super().__init__(grown(describe, table), table)
+            if n_classes == 1:
+                super().__init__(grown(describe, table), table)
+            else:
+                super().__init__(with_classes(describe, table, priors, n_classes), table)
+
+    @property
+    def n_classes(self) -> int:
+        """The number of latent classes."""
+        return self._description.n_classes if isinstance(self._description, Mixture) else 1
+
+    @property
+    def loo_by_classes(self) -> pd.DataFrame | None:
+        """With n_classes="loo": `elpd`, `elpd_diff` and `dse` for each number that was tried."""
+        model = self._description
+        scored = model.loo_by_classes if isinstance(model, Mixture | OneClass) else None
+        return None if scored is None else pd.DataFrame(scored).set_index("n_classes")
+
+    def predictor(self, name: str | None = None) -> TensorVariable:
+        if self.n_classes > 1:
+            raise FormulaError(
+                "With n_classes above 1 the classes are part of the likelihood, so there is no "
+                "predictor() for another. Use build() for the whole model."
+            )
+        return super().predictor(name)
 
 
 def _checked_blocks(blocks: Any) -> dict[str, list[str]]:
