@@ -5,10 +5,12 @@ import time
 
 import numpy as np
 from common import arguments, grid, run, show
+from scipy.special import expit
 
 import bayesfd as bfd
 
-# By class: the share, the intercept, the loadings of x1 and x2, and the noise's sd.
+# By class: the share, the intercept, the loadings of x1 and x2, and the noise (an sd, or
+# the inverse root of the family's shape).
 APART = [(0.6, 1.5, 1.0, -0.8, 0.5), (0.4, -1.5, -0.6, 0.5, 0.7)]
 DESIGNS = {
     "apart": ("gaussian", 200, APART),
@@ -23,6 +25,7 @@ DESIGNS = {
     ),
     "gamma": ("gamma", 300, [(0.6, 1.0, 0.4, -0.3, 0.25), (0.4, -0.5, -0.4, 0.3, 0.35)]),
     "binomial": ("binomial", 300, [(0.6, 1.2, 0.7, -0.5, 0), (0.4, -1.2, -0.5, 0.4, 0)]),
+    "beta": ("beta", 300, [(0.6, 1.0, 0.5, -0.4, 0.15), (0.4, -1.0, -0.4, 0.3, 0.2)]),
 }  # fmt: skip
 ONE_CLASS = {
     "one": ("gaussian", 200, [(1, 0.3, 0.7, -0.8, 0.7)]),
@@ -52,7 +55,8 @@ def simulate(design, replicate):
         "poisson": lambda: rng.poisson(np.exp(eta)),
         "negative_binomial": lambda: rng.poisson(rng.gamma(sd**-2, np.exp(eta) * sd**2)),
         "gamma": lambda: rng.gamma(sd**-2, np.exp(eta) * sd**2),
-        "binomial": lambda: rng.binomial(TRIALS, 1 / (1 + np.exp(-eta))),
+        "binomial": lambda: rng.binomial(TRIALS, expit(eta)),
+        "beta": lambda: rng.beta(expit(eta) / sd**2, expit(-eta) / sd**2),
     }[family]()
     options = {"family": family, "trials": TRIALS if family == "binomial" else None}
     return data | {"y": y}, options, truth | {"classes": classes, "member": member}

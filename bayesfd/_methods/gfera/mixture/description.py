@@ -290,8 +290,7 @@ class Mixture(Description, Testable, SelfTesting, Grouped, Growing, HasComponent
 def classes_of(pooled: OneResponse, count: int) -> Classes:
     design, inputs = pooled.design, pooled.inputs
     linear = Glm(pooled.response, design.columns(inputs, len(design.groupings)), inputs.offset)
-    sets_at = design.slices()[len(design.terms) - len(pooled.sets) : len(design.terms)]
-    return Classes(linear, design.terms[0].size, sets_at, count)
+    return Classes(linear, design.terms[0].size, pooled.set_slices(), count)
 
 
 def _prior(

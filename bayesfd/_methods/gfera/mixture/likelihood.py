@@ -26,7 +26,7 @@ from bayesfd._support.arrays import Array, blocks, consecutive, signs
 DISPERSION_BOUND = 2.0
 _MOST_MISSING = 0.95  # of the information, in any direction
 _LABEL_ROWS = 400
-_THINNEST_SHELL = 0.06
+_THINNEST_SHELL, _VAGUE_SHELL = 0.06, 0.19
 
 
 @dataclass(frozen=True)
@@ -172,6 +172,9 @@ class Classes(WithDirections):
     def tuned(self, variances: Array) -> Classes:
         """A shell thinner than this bends too sharply where a small class's loading is vague."""
         other = cast(Classes, super().tuned(variances))
+        pairs = zip(other.directions_at, other.radius_sds)
+        # An idle set's direction looks better known at the mode than it is.
+        other._vague = [at for at, sd in pairs if sd > _VAGUE_SHELL]
         other.radius_sds = [max(sd, _THINNEST_SHELL) for sd in other.radius_sds]
         return other
 

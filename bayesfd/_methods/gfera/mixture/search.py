@@ -22,6 +22,7 @@ _ROWS = 2000
 _GUESSES, _FINALISTS = 20, 4
 _LEADING = 4  # directions of a set that guesses are made of
 _MARGIN = 3.0  # in log evidence, within which a mode may yet prove the best
+_SAME = 0.05
 
 
 @dataclass(frozen=True)
@@ -79,8 +80,9 @@ def search(
             raise DataError(
                 f"No start was found for {count} classes. Use the family's default link, or fewer."
             )
-        floor = marginal(problem, modes[0]) - _MARGIN
-        found.append(Found(problem, [at for at in modes if marginal(problem, at) > floor]))
+        heights = np.array([marginal(problem, at) for at in modes])
+        is_new = (heights > heights[0] - _MARGIN) & (-np.diff(heights, prepend=np.inf) > _SAME)
+        found.append(Found(problem, [modes[j] for j in np.flatnonzero(is_new)]))
     return found
 
 

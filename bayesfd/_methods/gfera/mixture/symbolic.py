@@ -112,7 +112,7 @@ def _observe(
         parts = (
             family.pymc(
                 response.trials,
-                family.link.symbolic(pt, eta[c]),
+                family.symbolic_mean(pt, eta[c]),
                 [*(own[c] for own in scales[:1]), *scales[1:]],
             )
             for c in range(mixture.n_classes)
