@@ -27,7 +27,7 @@ _REASONS = dict.fromkeys(("bernoulli", "ordinal", "categorical"), _ONE_OUTCOME)
 _REASONS |= dict.fromkeys(("quasi_poisson", "quasi_binomial"), _NO_DENSITY)
 _REASONS["cox"] = "its baseline hazard would absorb the classes"
 _SPARE_ROWS = 5  # that a class needs beyond its own parameters
-_AT_BOUND = 0.9
+_SD_RATIO = 20.0  # beyond which the bound on it, and its prior, bias the narrow class
 _OVERDISPERSION = 1.15
 _FEWER = 'Use fewer classes, or n_classes="loo".'
 
@@ -108,11 +108,10 @@ def class_findings(mixture: Classes, theta: Array) -> list[Finding]:
         )
         findings.append(Finding("classes", True, message, f"Look for outliers. {_FEWER}"))
     departures = mixture.departures(theta[0]) * mixture.has_dispersion
-    if np.abs(departures).max() > _AT_BOUND:
+    if (ratio := np.exp(DISPERSION_BOUND * np.ptp(departures))) > _SD_RATIO:
         message = (
-            f"Class {departures.argmin() + 1} has almost no noise: its sd is "
-            f"{np.exp(DISPERSION_BOUND * np.ptp(departures)):.0f} times below another's, near the "
-            "limit that keeps it from collapsing."
+            f"Class {departures.argmin() + 1} has almost no noise: its sd is {ratio:.0f} times "
+            "below another's, near the limit that keeps it from collapsing."
         )
         advice = "Look for tied responses, such as zeros or a limit of detection."
         findings.append(Finding("collapse", True, message, advice))

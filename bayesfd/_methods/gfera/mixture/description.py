@@ -46,7 +46,7 @@ from bayesfd._support.storage import stored
 from bayesfd._terms.design import Design
 from bayesfd._terms.refinement import Refinement
 
-_LOGIT_SD, _DISPERSION_SD = 1.0, 0.5
+_LOGIT_SD, _DISPERSION_SD = 1.0, 0.7
 
 
 @stored("gfera_mixture")

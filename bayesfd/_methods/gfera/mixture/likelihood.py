@@ -16,7 +16,7 @@ from typing import Any, cast
 import numpy as np
 from scipy import linalg, special
 
-from bayesfd._inference.factor import Curvature
+from bayesfd._inference.factor import Curvature, Factor
 from bayesfd._inference.glm import Glm
 from bayesfd._methods.direction import WithDirections, unit_vectors
 from bayesfd._support.arrays import Array, blocks, consecutive, signs
@@ -177,6 +177,13 @@ class Classes(WithDirections):
         other._vague = [at for at, sd in pairs if sd > _VAGUE_SHELL]
         other.radius_sds = [max(sd, _THINNEST_SHELL) for sd in other.radius_sds]
         return other
+
+    def mean_score(self, theta: Array, aux: Array, factor: Factor) -> Array:
+        """No result depends on a direction's length, so along it the score is left as it is."""
+        score, here = super().mean_score(theta, aux, factor), self.evaluate(theta, aux)[1]
+        for at, unit in zip(self.directions_at, self.units(theta)):
+            score[at] += unit * (unit @ (here[at] - score[at]))
+        return score
 
     def jacobians(self, theta: Array) -> tuple[Array, Array, Array]:
         """By theta, for each class: of its coefficients, its log share and its aux[0]."""
