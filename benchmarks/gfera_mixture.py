@@ -120,16 +120,16 @@ def report(title, table):
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 100, ("map", "sample", "number", "tests"))
-    many, few = range(args.replicates), range(max(args.replicates // 5, 1))
+    args = arguments(__doc__, 20, ("map", "sample", "number", "tests"))
+    sets = range(args.replicates)
     parts = {
-        "map": (coverage, grid(design=DESIGNS, replicate=many, method=["map"])),
-        "sample": (coverage, grid(design=DESIGNS, replicate=few, method=["sample"])),
+        "map": (coverage, grid(design=DESIGNS, replicate=sets, method=["map"])),
+        "sample": (coverage, grid(design=DESIGNS, replicate=sets, method=["sample"])),
         "number": (
             number,
-            grid(design=["apart", "crossing", "poisson", *ONE_CLASS], replicate=few),
+            grid(design=["apart", "crossing", "poisson", *ONE_CLASS], replicate=sets),
         ),
-        "tests": (tests, grid(design=NULLS, replicate=many)),
+        "tests": (tests, grid(design=NULLS, replicate=sets)),
     }
     for part in args.parts:
         report(part, run(*parts[part], args.workers))

@@ -178,14 +178,16 @@ def test_loadings_that_cancel_are_detected():
     assert not mixed.test("idle").reject
 
 
-@pytest.mark.parametrize(("frame", "count"), [(FRAME, 2), (two_classes(80, (0, 0), (1, 1)), 1)])
+@pytest.mark.parametrize(
+    ("frame", "count"), [(two_classes(26, (4, -4)), 2), (two_classes(80, (0, 0), (1, 1)), 1)]
+)
 def test_loo_finds_the_number_of_classes(frame, count, tmp_path):
     model = bfd.GFERA("y ~ b", frame, blocks=BLOCK, n_classes="loo")
     assert model.n_classes == count
     model.fit("map", 10, 1, 0).save(tmp_path / "fit.nc")
     table = bfd.load(tmp_path / "fit.nc").model.loo_by_classes
     assert table.equals(model.loo_by_classes)
-    assert len(table) > count
+    assert list(table.index) == [1, 2]
 
 
 @pytest.mark.parametrize(

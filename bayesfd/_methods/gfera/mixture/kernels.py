@@ -1,6 +1,7 @@
 """`Classes.evaluate` for the sampler, compiled but for the family's own density.
 
-At our sizes NumPy's overhead for each call would cost several times the arithmetic.
+At our sizes NumPy's overhead for each call would cost several times the arithmetic. They are
+loops because array expressions take Numba far longer to compile.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayesfd._inference.compiling import compiled
+from bayesfd._inference.kernels import _dot
 from bayesfd._support.arrays import Array
 
 if TYPE_CHECKING:
@@ -34,31 +36,35 @@ def _predict(
 ) -> None:
     """Fills the last three. `owners` has each shared coefficient's set, or −1."""
     count, first = table.shape[1], len(columns) - len(shared)
-    for k in range(len(units)):
-        units[k] = table[first + k] / math.sqrt((table[first + k] ** 2).sum())
-    coefficients = np.empty((count, len(columns)))
     for c in range(count):
-        coefficients[c, :first] = table[:first, c]
-        for j, k in enumerate(owners):
-            coefficients[c, first + j] = shared[j] * (1 if k < 0 else count**0.5 * units[k, c])
-    np.dot(coefficients, columns, eta)
-    eta += offset
-    departures[:] = np.tanh((table[-1] - table[-1].mean()) / bound)
+        for k in range(len(units)):
+            units[k, c] = table[first + k, c] / math.sqrt(_dot(table[first + k], table[first + k]))
+        departures[c] = math.tanh((table[-1, c] - table[-1].sum() / count) / bound)
+        for i in range(len(offset)):
+            eta[c, i] = offset[i]
+        for j in range(len(columns)):
+            coefficient = table[j, c] if j < first else shared[j - first]
+            if j >= first and owners[j - first] >= 0:
+                coefficient *= math.sqrt(count) * units[owners[j - first], c]
+            for i in range(len(offset)):
+                eta[c, i] += coefficient * columns[j, i]
 
 
 @compiled(f"float64({_V}, {_V}, {_M}, {_V})")
 def _weigh(logits: Array, counts: Array, values: Array, by_logits: Array) -> float:
     """The log-likelihood. The classes' log densities become memberships × the rows' counts."""
-    log_shares = logits - logits.max()
-    log_shares -= math.log(np.exp(log_shares).sum())
-    by_logits[:] = -counts.sum() * np.exp(log_shares)
-    value = 0.0
+    normaliser = 0.0
+    for logit in logits:
+        normaliser += math.exp(logit)
+    for c in range(len(logits)):
+        by_logits[c] = -counts.sum() * math.exp(logits[c]) / normaliser
+    value = -counts.sum() * math.log(normaliser)
     for i in range(len(counts)):
         top, total = -math.inf, 0.0
         for c in range(len(logits)):
-            top = max(top, values[c, i] + log_shares[c])
+            top = max(top, values[c, i] + logits[c])
         for c in range(len(logits)):
-            values[c, i] = math.exp(values[c, i] + log_shares[c] - top)
+            values[c, i] = math.exp(values[c, i] + logits[c] - top)
             total += values[c, i]
         value += counts[i] * (top + math.log(total))
         for c in range(len(logits)):
@@ -81,20 +87,25 @@ def _pull_back(
 ) -> float:
     """Fills the gradient but for the shares and the dispersion, and returns the radii's factor."""
     count, first = table.shape[1], len(columns) - len(shared)
-    by_class, by_units, value = np.dot(columns, by_eta.T), np.zeros(units.shape), 0.0
-    by_table[:first] = by_class[:first]
+    for j in range(first + len(units)):
+        for c in range(count):
+            by_table[j, c] = _dot(columns[j], by_eta[c]) if j < first else 0.0
     for j, k in enumerate(owners):
         by_shared[j] = 0.0
         for c in range(count):
-            by_shared[j] += by_class[first + j, c] * (1 if k < 0 else count**0.5 * units[k, c])
+            slope = _dot(columns[first + j], by_eta[c])
             if k >= 0:
-                by_units[k, c] += by_class[first + j, c] * count**0.5 * shared[j]
+                by_table[first + k, c] += slope * math.sqrt(count) * shared[j]
+                slope *= math.sqrt(count) * units[k, c]
+            by_shared[j] += slope
+    value = 0.0
     for k in range(len(units)):
-        radius = math.sqrt((table[first + k] ** 2).sum())
+        radius = math.sqrt(_dot(table[first + k], table[first + k]))
         radial = math.log(radius) / radius_sds[k] ** 2
         value -= radial * math.log(radius) / 2
-        along = (by_units[k] * units[k]).sum() + radial
-        by_table[first + k] = (by_units[k] - units[k] * along) / radius
+        along = _dot(by_table[first + k], units[k]) + radial
+        for c in range(count):
+            by_table[first + k, c] = (by_table[first + k, c] - units[k, c] * along) / radius
     return value
 
 
@@ -103,10 +114,14 @@ def _pull_dispersion(
     members: Array, by_rows: Array, departures: Array, power: float, by_raw: Array
 ) -> float:
     """Fills the gradient by the table's last row, and returns that by the typical dispersion."""
-    by_class = (members * by_rows).sum(axis=1)
-    by_raw[:] = by_class * power * (1 - departures**2)
-    by_raw -= by_raw.mean()
-    return by_class.sum()
+    total = 0.0
+    for c in range(len(by_raw)):
+        slope = _dot(members[c], by_rows[c])
+        by_raw[c], total = slope * power * (1 - departures[c] ** 2), total + slope
+    mean = by_raw.sum() / len(by_raw)
+    for c in range(len(by_raw)):
+        by_raw[c] -= mean
+    return total
 
 
 def kernel_for(
