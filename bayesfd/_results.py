@@ -42,7 +42,7 @@ class Quantity:
 
 
 def with_spaces(name: str, names: Collection[str]) -> str:
-    """The one of `names` that is meant, if any: spaces, as in 'a, b' and 'x[b] - x[a]', may be left out."""
+    """The name that is meant: spaces, as in 'a, b' and 'x[b] - x[a]', may be left out."""
     squeezed = {each.replace(" ", ""): each for each in names}
     return name if name in names else squeezed.get(name.replace(" ", ""), name)
 

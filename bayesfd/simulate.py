@@ -15,7 +15,7 @@ from bayesfd._support import limits as _limits
 from bayesfd._support.errors import one_of as _one_of
 from bayesfd._support.errors import whole_number as _whole_number
 
-__all__ = ["famm", "fgam", "fgsca", "gfera", "single_index"]
+__all__ = ["famm", "fgam", "fgsca", "gfera", "single_index", "variable_domain"]
 
 _Simulated = tuple[dict[str, _Any], dict[str, _Any]]
 
@@ -63,6 +63,39 @@ def fgam(
     if family != "gaussian":
         truth = {"surface": lambda x, t: shape(x, t) / sigma, "eta": (eta - eta.mean()) / sigma}
     return {"y": _respond(rng, truth["eta"], family, sigma), "x": _Curves(x, t)}, truth
+
+
+def variable_domain(
+    n: int = 200,
+    snr: float = 4.0,
+    *,
+    longest: int = 60,
+    family: str = "gaussian",
+    random_seed: int | None = None,
+) -> _Simulated:
+    """`y` and daily curves `x` that start on day 0, and end on a day from 2 to `longest`.
+
+    `snr` is as for `fgam`. The truth holds `beta`, the function β(length, t) whose product with a
+    curve is averaged over its days; `lengths`; and `eta`.
+    """
+    rng = _start(random_seed, n, _whole_number(longest, "longest", 5))
+    days, j = _np.arange(longest + 1.0), _np.arange(12)[:, None]
+    lengths = _np.exp(rng.uniform(_np.log(2), _np.log(longest), n)).round()
+
+    def shape(length: _Any, t: _Any) -> _Any:
+        return _np.sin(2 * _np.pi * t / length) + _np.log(length) * (t / length) ** 2 / 2
+
+    x, eta = _np.full((n, len(days)), _np.nan), _np.empty(n)
+    for row, length in enumerate(lengths):
+        t, fine = days[days <= length], _np.linspace(0, length, 400)
+        x[row, : len(t)] = rng.standard_normal(len(j)) @ (
+            _np.cos(_np.pi * j * t / length) / (j + 1)
+        )
+        products = _np.interp(fine, t, x[row, : len(t)]) * shape(length, fine)
+        eta[row] = products @ _trapezoid_weights(fine) / length
+    size = float(_np.sqrt(snr) / eta.std())
+    truth = {"beta": lambda *at: size * shape(*at), "lengths": lengths, "eta": size * eta}
+    return {"y": _respond(rng, size * eta, family, 1.0), "x": _Curves(x, days, t_name="day")}, truth
 
 
 def gfera(

@@ -15,6 +15,7 @@ from bayesfd._preparation.probe import Probe
 from bayesfd._priors.distributions import PriorChoices
 from bayesfd._priors.gaussian import GaussianPrior, Penalty
 from bayesfd._support import limits
+from bayesfd._support.errors import DataError
 from bayesfd._terms.design import Design, Inputs
 from bayesfd._terms.dispersion import Dispersion
 
@@ -25,6 +26,8 @@ def null_model(
     """The linear model without the term `name`, if it has one; `prior` is the whole model's."""
     if null == "additive":
         for probe in filter(None, (term.probe(name) for term in design.terms)):
+            if not probe.scores:
+                raise DataError(f"The curves of '{name}' differ at too few times for this test.")
             return [_additive_model(Glm.of(response, design, inputs), prior, probe)]
     parts = [term.alternative(name, null) for term in design.terms]
     parts += [
@@ -66,7 +69,7 @@ def _additive_model(glm: Glm, prior: GaussianPrior, probe: Probe) -> NullModel:
     glm = glm if len(probe.rows) == glm.n_rows else glm.on_rows(probe.rows)
     context, blocks = glm.response.context(PriorChoices(None), glm.offset), probe.additive()
     rooms = []
-    for j, block in enumerate(blocks):
+    for j, block in enumerate(block for block in blocks if block.size):
         scale, zeros = context.spread(f"additive part {j}"), np.zeros(block.shape[1])
         rooms.append(GaussianPrior(zeros, zeros, [Penalty(scale, None, "", 0, zeros + 1)]))
     joined = GaussianPrior.join([*rooms, prior], prior.auxiliary, prior.has_dispersion)

@@ -33,14 +33,16 @@ class Probe:
     scores: list[Array]
 
     def __init__(self, rows: Array, values: Array, grid: Array) -> None:
-        self.rows, self._values, self._grid = rows, values, grid
+        step = -(-len(grid) // _POINTS)
+        self.rows, self._grid = rows, grid[::step]
+        self._values = np.ascontiguousarray(values[:, ::step])
 
     @cached_property  # type: ignore[no-redef]
     def scores(self) -> list[Array]:
-        step = -(-len(self._grid) // _POINTS)
-        values, cells = self._values[:, ::step], cell_weights(self._grid[::step])
-        varies = np.ptp(values, axis=0) > 1e-9 * np.ptp(values, axis=0).max()
-        values, cells = values[:, varies], cells[varies]
+        spreads = np.ptp(self._values, axis=0)
+        if not (varies := spreads > 1e-9 * spreads.max()).any():
+            return []
+        values, cells = self._values[:, varies], cell_weights(self._grid)[varies]
         # Additivity survives any transformation at each t. Normal scores keep the products from
         # resting on a few rows; the values themselves serve an F that is simple in them.
         normal = ndtri(PointwiseCdf.empirical(values)(values))

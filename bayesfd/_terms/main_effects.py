@@ -22,13 +22,13 @@ _SAME_ORDER = 0.98  # the rank correlation at which a column is the curves' leng
 
 def with_main_effects(formula: Formula, table: Table) -> Formula:
     """Functions are centred, so one whose main effect is missing would bend to stand in for it."""
-    if all(call.function in ("lf", "af", "s", "fpc") for call in formula.calls):
+    if not any(c.by or c.second or c.kind == "variable_domain" for c in formula.calls):
         return formula
     _refuse_overlaps(formula.calls, table)
     formula = _with_lengths(formula, table)
     ordinary, calls = list(formula.ordinary), list(formula.calls)
     carried = {call.argument for call in calls if call.function == "s"}
-    absorbing = {*formula.strata[: len(formula.strata) == 1]}
+    absorbing = {*formula.strata}
     absorbing |= {g.columns[0] for g in formula.groups if len(g.columns) == 1 and g.intercept}
     # Smooths of numbers come first, for they hold a numeric by's own effect, as in mgcv.
     for j, call in sorted(enumerate(calls), key=lambda pair: pair[1].signature.reads_curves):
@@ -56,12 +56,8 @@ def with_main_effects(formula: Formula, table: Table) -> Formula:
 def _is_alike(first: Call, second: Call) -> bool:
     """Whether the first could hold what the second does, but for by=."""
     if first.signature.reads_curves:
-        orders = (call.options.get("derivative", 0) for call in (first, second))
-        return (first.kind, first.variable, next(orders)) == (
-            second.kind,
-            second.variable,
-            next(orders),
-        )
+        keys = {(c.kind, c.variable, c.options.get("derivative", 0)) for c in (first, second)}
+        return len(keys) == 1
     return not second.signature.reads_curves and {*second.numbers} <= {*first.numbers}
 
 
