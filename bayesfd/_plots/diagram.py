@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfd._plots.functions import literal
+from bayesfd._posterior.grouped_diagram import GroupedDiagram, at_level
 from bayesfd._results import Diagram
 
 if TYPE_CHECKING:
@@ -53,7 +54,9 @@ def _positions(diagram: Diagram) -> dict[str, tuple[float, float]]:
 
 
 def path_diagram(ax: Axes, diagram: Diagram, summary: pd.DataFrame) -> None:
-    """Arrows are solid where the interval excludes zero, or the set's test says that it matters."""
+    """Arrows are solid where the interval excludes zero, or the set's test says that it matters;
+    with groups, in any of them."""
+    levels = diagram.levels if isinstance(diagram, GroupedDiagram) else []
     place, boxes = _positions(diagram), {}
     xs, ys = np.array(list(place.values())).T
     ax.set(xlim=(xs.min() - 0.35, xs.max() + 0.35), ylim=(ys.min() - 1, ys.max() + 1))
@@ -69,11 +72,10 @@ def path_diagram(ax: Axes, diagram: Diagram, summary: pd.DataFrame) -> None:
             x, y, text, ha="center", va="center", bbox=box, size=10 if is_component else 8
         )
     for edge in diagram.edges:
-        row = None if edge.row is None else summary.loc[edge.row]
-        is_main = row is not None and edge.source in diagram.components
-        is_sure = row is None or row["lower"] * row["upper"] > 0
-        if row is not None and not np.isnan(row.get("p_value", np.nan)):
-            is_sure = is_sure and row["p_value"] <= 0.05
+        names = [] if edge.row is None else [at_level(edge.row, x) for x in levels] or [edge.row]
+        rows = [summary.loc[name] for name in names]
+        is_main = bool(rows) and edge.source in diagram.components
+        is_sure = not rows or any(map(_is_sure, rows))
         arrow = {
             "arrowstyle": "<|-" if diagram.reflective and not is_main else "-|>",
             "color": "k" if is_main else "0.45",
@@ -82,10 +84,8 @@ def path_diagram(ax: Axes, diagram: Diagram, summary: pd.DataFrame) -> None:
             "patchB": boxes[edge.target].get_bbox_patch(),
         }
         ax.annotate("", place[edge.target], place[edge.source], arrowprops=arrow)
-        if row is not None:
-            text = _number(row["estimate"])
-            if is_main:
-                text += f"\n[{_number(row['lower'])}, {_number(row['upper'])}]"
+        if rows:
+            text = _path_label(rows, levels) if is_main else _loading_label(rows)
             start, end = np.array(place[edge.source]), np.array(place[edge.target])
             x, y = start + (end - start) * (0.55 if is_main else 0.42)
             ax.text(
@@ -94,10 +94,34 @@ def path_diagram(ax: Axes, diagram: Diagram, summary: pd.DataFrame) -> None:
                 text,
                 ha="center",
                 va="center",
-                size=8,
+                size=7 if levels else 8,
                 bbox={"fc": "w", "ec": "none", "pad": 0.8},
             )
+    if isinstance(diagram, GroupedDiagram):
+        ax.set_title(literal(f"By {diagram.group}: {' | '.join(levels)}"), fontsize="medium")
     ax.set_axis_off()
+
+
+def _is_sure(row: pd.Series) -> bool:
+    return bool(row["lower"] * row["upper"] > 0 and not row.get("p_value", np.nan) > 0.05)
+
+
+def _all_alike(rows: list[pd.Series]) -> bool:
+    return bool(np.ptp([row["estimate"] for row in rows]) < 1e-9)
+
+
+def _path_label(rows: list[pd.Series], levels: list[str]) -> str:
+    texts = [
+        f"{_number(row['estimate'])}\n[{_number(row['lower'])}, {_number(row['upper'])}]"
+        for row in rows
+    ]
+    if _all_alike(rows):
+        return "all: " * bool(levels) + texts[0]
+    return "\n".join(f"{literal(level)}: {text}" for level, text in zip(levels, texts))
+
+
+def _loading_label(rows: list[pd.Series]) -> str:
+    return " | ".join(_number(row["estimate"]) for row in rows[: 1 if _all_alike(rows) else None])
 
 
 def _number(value: float) -> str:

@@ -14,8 +14,8 @@ import numpy as np
 from bayesfd._methods.fgsca.paths import PathModel
 from bayesfd._support.arrays import Array, blocks, consecutive
 
-_TOLERANCE = 1e-7
-_SWEEPS = 2000
+TOLERANCE = 1e-7
+SWEEPS = 2000
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Minimum:
     converged: Array
 
 
-class _WeightStep:
+class WeightStep:
     """Minimises y'Py − 2b'y subject to y'Cy = 1, where P and C share the axes `frame`."""
 
     def __init__(self, covariance: Array, penalty: Array | None) -> None:
@@ -120,7 +120,7 @@ def minimise(criterion: Criterion, covariance: Array, smoothing: Array, start: A
             np.broadcast_to(start[:, at], (count, at.stop - at.start)),
         )
         steps.append(
-            _WeightStep(
+            WeightStep(
                 within, None if penalty is None else smoothing[:, k, 0, None, None] * penalty
             )
         )
@@ -134,7 +134,7 @@ def minimise(criterion: Criterion, covariance: Array, smoothing: Array, start: A
         spread[:, at, k] = y / np.sqrt(np.einsum("bi,bij,bj->b", y, within, y))[:, None]
     smoothers = [covariance[:, at, at] @ smoother for at, smoother in zip(where, smoothers)]
     active, is_effect = np.arange(count), np.isin(np.arange(len(where)), model.endogenous)
-    for _ in range(_SWEEPS):
+    for _ in range(SWEEPS):
         current, among = spread[active], covariance[active]
         before = among @ current
         residual = (np.eye(len(where)) - _structure(model, current.mT @ before)[0]) * is_effect
@@ -145,7 +145,7 @@ def minimise(criterion: Criterion, covariance: Array, smoothing: Array, start: A
             )
             current[:, at, k] = steps[k](target[:, :, 0], active)
         spread[active] = current
-        active = active[np.abs(among @ current - before).max(axis=(1, 2)) > _TOLERANCE]
+        active = active[np.abs(among @ current - before).max(axis=(1, 2)) > TOLERANCE]
         if not len(active):
             break
     return _finish(criterion, covariance, smoothing, spread, ~np.isin(np.arange(count), active))
@@ -200,14 +200,19 @@ def held_out_errors(criterion: Criterion, test: Array, smoothing: Array) -> Arra
         criterion, many, smoothing / (~test).sum(), leading_start(criterion, covariance)
     )
     standard = (criterion.values[test] - means) / scales
-    scores = np.stack([found.weights[:, at] @ standard[:, at].T for at in criterion.where], axis=-1)
-    structural = (scores - scores @ criterion.model.matrix(found.paths))[
-        :, :, criterion.model.endogenous
-    ]
+    return row_errors(criterion, standard, found.weights, found.loadings, found.paths)
+
+
+def row_errors(
+    criterion: Criterion, standard: Array, weights: Array, loadings: Array, paths: Array
+) -> Array:
+    """(fits, rows): squared measurement plus structural errors of standardised rows."""
+    scores = np.stack([weights[:, at] @ standard[:, at].T for at in criterion.where], axis=-1)
+    structural = (scores - scores @ criterion.model.matrix(paths))[:, :, criterion.model.endogenous]
     errors = (structural**2).sum(axis=2) + (standard**2).sum(axis=1)
     for k, at in enumerate(criterion.where):
-        loadings, score = found.loadings[:, at], scores[:, :, k]
+        own, score = loadings[:, at], scores[:, :, k]
         errors += score * (
-            score * (loadings**2).sum(axis=1, keepdims=True) - 2 * loadings @ standard[:, at].T
+            score * (own**2).sum(axis=1, keepdims=True) - 2 * own @ standard[:, at].T
         )
     return errors

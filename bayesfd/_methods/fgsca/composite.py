@@ -5,12 +5,11 @@ from __future__ import annotations
 import copy
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from bayesfd._data.table import Table
 from bayesfd._formula.options import Options
@@ -24,7 +23,10 @@ from bayesfd._methods.fgsca.alternating import (
     minimise,
     paths_for,
 )
+from bayesfd._methods.fgsca.joint_alternating import JointCriterion, minimise_jointly
+from bayesfd._methods.fgsca.path_uncertainty import corrected, score_test
 from bayesfd._methods.fgsca.shared import IndicatorSet, PathDescription, Solution
+from bayesfd._methods.fgsca.symbolic_criterion import add_criterion
 from bayesfd._posterior.abilities import CrossValidated
 from bayesfd._posterior.description import Description, Smoothing
 from bayesfd._posterior.diagnose import too_sparse
@@ -35,7 +37,6 @@ from bayesfd._results import Finding
 from bayesfd._splines.smoother import Smoother
 from bayesfd._support.arrays import Array, blocks, consecutive, signs
 from bayesfd._support.errors import DataError, FormulaError, listed
-from bayesfd._support.labels import plain_name
 from bayesfd._support.parallel import child_seeds, run_all
 from bayesfd._support.storage import stored
 from bayesfd._support.types import Executor
@@ -65,6 +66,12 @@ class DataFunctions:
             preparation, Smoother.learn(each.basis, 2, sample, preparation.grid), frame, penalty
         )
 
+    @classmethod
+    def of_sets(
+        cls, sets: list[IndicatorSet], table: Table, options: list[Options]
+    ) -> list[DataFunctions | None]:
+        return [cls.learn(s, table, given) if s.basis else None for s, given in zip(sets, options)]
+
     def read(self, table: Table) -> Array:
         parts = [
             self.smoother.coefficients(v, self.preparation.grid)
@@ -85,12 +92,20 @@ class Composite(PathDescription, CrossValidated):
     cross_validated: bool
 
     def learn(self, table: Table, options: list[Options]) -> None:
-        self.data_functions = [
-            DataFunctions.learn(each, table, given) if each.basis else None
-            for each, given in zip(self.sets, options)
-        ]
-        parts = [self._read(k, table) for k in range(len(self.sets))]
+        self.data_functions = DataFunctions.of_sets(self.sets, table, options)
+        self.hold([self._read(k, table) for k in range(len(self.sets))])
+        self.smoothing = {}
+        self.smoothing, self.cross_validated = self.choose_smoothing(
+            options, len(table), partial(self.prediction_errors, folds=self.folds())
+        )
+
+    def hold(self, parts: list[Array]) -> None:
+        """Check and keep each set's coordinates."""
         for each, part in zip(self.sets, parts):
+            is_constant = np.ptp(part, axis=0) <= (1e-13 * np.abs(part).max() if each.basis else 0)
+            if is_constant.all() if each.basis else is_constant.any():
+                name = each.variables[int(is_constant.argmax())]
+                raise DataError(f"The indicator '{name}' is constant. Remove it.")
             if (
                 each.basis is None
                 and np.linalg.matrix_rank(np.atleast_2d(np.corrcoef(part.T)), 1e-10) < part.shape[1]
@@ -99,26 +114,13 @@ class Composite(PathDescription, CrossValidated):
                     f"The weights of '{each.name}' are not identified: its indicators "
                     f"{listed(each.variables)} are collinear. Remove one."
                 )
-        if max(len(self.model.causes(j)) for j in range(len(parts))) >= len(table) - 1:
+        values = np.hstack(parts)
+        if max(len(self.model.causes(j)) for j in range(len(parts))) >= len(values) - 1:
             raise DataError(
-                f"The paths are not identified: {len(table)} rows are too few for them."
+                f"The paths are not identified: {len(values)} rows are too few for them."
             )
-        self.centre = np.hstack(parts).mean(axis=0)
-        self.values, self.prior, self.priors = (
-            np.hstack(parts) - self.centre,
-            GaussianPrior.standard(0),
-            {},
-        )
-        given = {
-            (s.name, axis): given.smoothing(axis)
-            for s, given in zip(self.sets, options)
-            if s.basis
-            for axis in _AXES
-        }
-        self.cross_validated = None in given.values()
-        self.smoothing = {key: value for key, value in given.items() if value}
-        if self.cross_validated:
-            self.smoothing = self._cross_validate(given)
+        self.centre = values.mean(axis=0)
+        self.values, self.prior, self.priors = values - self.centre, GaussianPrior.standard(0), {}
 
     def _read(self, k: int, table: Table) -> Array:
         functions = self.data_functions[k]
@@ -131,20 +133,29 @@ class Composite(PathDescription, CrossValidated):
             self.model, self.values, [len(each.guide) for each in self.sets], penalties
         )
 
-    def _amounts(self, smoothing: Smoothing) -> Array:
+    def amounts(self, smoothing: Smoothing) -> Array:
         return np.array(
             [[smoothing.get((each.name, axis), 0.0) for axis in _AXES] for each in self.sets]
         )
 
-    def _cross_validate(self, given: dict[tuple[str, str], float | None]) -> Smoothing:
-        """One λ and one ρ for all sets, each in units of the set's least rough direction."""
+    def choose_smoothing(
+        self, options: list[Options], rows: float, errors_of: Callable[[list[Smoothing]], Array]
+    ) -> tuple[Smoothing, bool]:
+        """What is given and, if that is not all, one λ and one ρ for the rest, each in units of
+        the set's least rough direction; and whether any was so chosen."""
+        given = {
+            (each.name, axis): own.smoothing(axis)
+            for each, own in zip(self.sets, options)
+            if each.basis
+            for axis in _AXES
+        }
+        if None not in given.values():
+            return {key: value for key, value in given.items() if value}, False
         units = {}
         for each, functions in zip(self.sets, self.data_functions):
             if functions is not None:
                 roughness = np.linalg.eigvalsh(functions.penalty)
-                units[each.name] = (
-                    len(self.values) / roughness[roughness > 1e-12 * roughness[-1]][0]
-                )
+                units[each.name] = rows / roughness[roughness > 1e-12 * roughness[-1]][0]
         grid = [
             {
                 (name, axis): fixed or units[name] * pair[_AXES.index(axis)]
@@ -152,16 +163,18 @@ class Composite(PathDescription, CrossValidated):
             }
             for pair in itertools.product(np.logspace(-6, 1, 8), np.logspace(-5, 1, 7))
         ]
-        # Folds by rank, so that the rows' order does not matter.
+        return grid[int(np.argmin(errors_of(grid).sum(axis=1)))], True
+
+    def folds(self) -> Array:
+        """By rank, so that the rows' order does not matter."""
         sizes = ((self.values / self.criterion.standardise(self._equal_shares)[1]) ** 2).sum(axis=1)
-        errors = self.prediction_errors(grid, np.argsort(np.argsort(sizes)) % _FOLDS, None)
-        return grid[int(np.argmin(errors.sum(axis=1)))]
+        return np.argsort(np.argsort(sizes)) % _FOLDS
 
     def prediction_errors(
-        self, grid: list[Smoothing], folds: Array, executor: Executor | None
+        self, grid: list[Smoothing], folds: Array, executor: Executor | None = None
     ) -> Array:
         amounts, errors = (
-            np.array([self._amounts(self.smoothing | point) for point in grid]),
+            np.array([self.amounts(self.smoothing | point) for point in grid]),
             np.empty((len(grid), len(folds))),
         )
         tests = [folds == fold for fold in np.unique(folds)]
@@ -189,7 +202,7 @@ class Composite(PathDescription, CrossValidated):
                 f"smoothing[{s.name}]",
                 f"λ = {amounts[0]:.4g} for weights, ρ = {amounts[1]:.4g} for loadings{how}",
             )
-            for s, amounts in zip(self.sets, self._amounts(self.smoothing))
+            for s, amounts in zip(self.sets, self.amounts(self.smoothing))
             if s.basis
         ]
         return [("scores", "composite"), *super().details(), *lines]
@@ -211,24 +224,11 @@ class Composite(PathDescription, CrossValidated):
 
     def path_evidence(self, draws: Draws, edge: int) -> tuple[float, float]:
         """A t test among the scores of the model without the path, whose weights were not chosen
-        to make it large. The larger of the plain and the sandwich variance is used."""
-        without = copy.copy(self)
-        without.model = replace(
-            self.model, edges=[e for k, e in enumerate(self.model.edges) if k != edge]
-        )
-        optima, (cause, effect) = without.optima(), self.model.edges[edge]
-        scores = self._scores(optima.weights[np.argmin(optima.value.round(9))])
-        others = np.linalg.qr(
-            np.column_stack([np.ones(len(scores)), scores[:, without.model.causes(effect)]])
-        )[0]
-        x, y = (scores[:, k] - others @ (others.T @ scores[:, k]) for k in (cause, effect))
-        if x @ x < 1e-9 * len(x):
-            return 0.0, 1.0
-        freedom, left = len(x) - others.shape[1] - 1, y - x * (x @ y) / (x @ x)
-        variance = max(x @ x * (left @ left), len(x) * (x**2 @ left**2), 1e-300) / freedom
-        square = (x @ y) ** 2 / variance
-        log_factor = (len(x) * np.log1p(square / freedom) - np.log(len(x))) / 2  # by BIC
-        return float(log_factor), float(special.fdtrc(1, freedom, square))
+        to make it large."""
+        without, (cause, effect) = copy.copy(self), self.model.edges[edge]
+        without.model = self.model.without(edge)
+        scores = self._scores(without.best_weights())
+        return score_test([scores], cause, effect, without.model.causes(effect))
 
     @property
     def has_likelihood(self) -> bool:
@@ -254,18 +254,21 @@ class Composite(PathDescription, CrossValidated):
         return minimise(
             criterion,
             covariance.repeat(len(starts), 0),
-            self._amounts(self.smoothing) / len(self.values),
+            self.amounts(self.smoothing) / len(self.values),
             starts,
         )
+
+    def best_weights(self) -> Array:
+        optima = self.optima()
+        return optima.weights[np.argmin(optima.value.round(9))]
 
     def infer(self, settings: Settings) -> Draws:
         """Both methods draw by the bootstrap; they differ in which estimate is reported."""
         width, count = self.values.shape[1], settings.chains * settings.draws
         check_room(settings, 4 * width)
-        optima = self.optima()
-        start = optima.weights[[np.argmin(optima.value.round(9))]]
+        start = self.best_weights()[None]
         solve = partial(
-            _solve, self.criterion, self._amounts(self.smoothing) / len(self.values), start
+            _solve, self.criterion, self.amounts(self.smoothing) / len(self.values), start
         )
         sizes = [
             at.stop - at.start
@@ -278,28 +281,24 @@ class Composite(PathDescription, CrossValidated):
         parts = [solve(1, None), *run_all(jobs, settings.executor)]
         theta, converged, optimism = (np.concatenate(part) for part in zip(*parts))
         self._correct_paths(theta, optimism, settings.seed)
-        info = {"converged": float(converged.mean() * converged[0])}
-        kind = "map" if settings.method == "map" else "bootstrap"
-        return Draws(theta, np.zeros((len(theta), 0)), settings.chains, kind, {}, info, np.zeros(0))
+        return bootstrap_draws(theta, converged, settings)
 
     def _correct_paths(self, theta: Array, optimism: Array, seed: int) -> None:
-        """Two things make the bootstrap too sure of a path in a small sample.
-
-        Weights are chosen to make paths large: the estimate has that optimism once, and a replicate
-        has it again. And its spread is estimated from products of scores, whose kurtosis of 9
-        leaves a quarter of the rows as degrees of freedom.
-        """
         width, rows, where = self.values.shape[1], len(self.values), self.criterion.where
         agreement = theta[1:, 2 * width : 3 * width] * theta[0, 3 * width : 4 * width]
         flips = [signs(agreement[:, at].sum(axis=1)) for at in where]
-        freedom = max(rows / 4, 4)
-        widening = freedom / np.random.default_rng(seed).chisquare(freedom, len(theta) - 1)
         for column, (i, j) in enumerate(self.model.edges):
             side, used = flips[i] * flips[j], 1 + len(self.model.causes(j))
-            paths = theta[1:, 4 * width + column] * side
-            spread = np.sqrt(widening * (rows + 1) / max(rows - used, 1)) * (paths - paths.mean())
-            centre = paths.mean() - 2 * optimism[1:, column].mean()
-            theta[1:, 4 * width + column] = (centre + spread) * side
+            paths = theta[1:, 4 * width + column]
+            paths[:] = side * corrected(paths * side, optimism[1:, column], rows, used, seed)
+
+    @property
+    def guides(self) -> list[Array]:
+        """The sets' guides, for loadings as coordinates."""
+        return [
+            each.guide if functions is None else each.guide @ functions.frame
+            for each, functions in zip(self.sets, self.data_functions)
+        ]
 
     def _oriented(self, draws: Draws) -> list[Array]:
         """The parts of the draws, with each component on the side of the mode's."""
@@ -309,10 +308,7 @@ class Composite(PathDescription, CrossValidated):
             for at in consecutive([width] * 4 + [len(self.model.edges), count, 1])
         ]
         weights, loadings, flips = parts[2], parts[3], np.empty((len(draws.theta), count))
-        for k, (each, at, functions) in enumerate(
-            zip(self.sets, self.criterion.where, self.data_functions)
-        ):
-            guide = each.guide if functions is None else each.guide @ functions.frame
+        for k, (at, guide) in enumerate(zip(self.criterion.where, self.guides)):
             flips[:, k] = signs(weights[:, at] @ loadings[0, at]) * signs(guide @ loadings[0, at])
             weights[:, at] *= flips[:, k, None]
             loadings[:, at] *= flips[:, k, None]
@@ -360,54 +356,19 @@ class Composite(PathDescription, CrossValidated):
         return at_rows
 
     def add_to_pymc(self, scope: Scope) -> None:
-        """The log density is −½ of the criterion. It has the estimator as its mode, but its spread
-        is no measure of uncertainty."""
-        from bayesfd._pymc.transforms import StartAt
+        counts = len(self.model.edges), len(self.sets), self.values.shape[1]
+        alone = JointCriterion(
+            [self.criterion], np.array([len(self.values)]), *(np.zeros(n, bool) for n in counts)
+        )
+        amounts = self.amounts(self.smoothing)
+        best = minimise_jointly(alone, alone.whole()[2], amounts[None], self.best_weights())
+        add_criterion(scope, alone, amounts, best, [])
 
-        pm, pt, criterion, optima = scope.pm, scope.pt, self.criterion, self.optima()
-        best, standard = (
-            int(np.argmin(optima.value)),
-            self.values / criterion.standardise(self._equal_shares)[1],
-        )
-        scores, total = [], 0
-        for each, at, penalty, amounts in zip(
-            self.sets, criterion.where, criterion.penalties, self._amounts(self.smoothing)
-        ):
-            name = plain_name(each.name)
-            raw = pm.Flat(
-                f"weights_raw[{name}]",
-                shape=len(each.guide),
-                default_transform=StartAt(optima.weights[best, at]),
-            )
-            loadings = pm.Flat(
-                f"loadings[{name}]",
-                shape=len(each.guide),
-                default_transform=StartAt(optima.loadings[best, at]),
-            )
-            size = pt.sqrt((pt.dot(standard[:, at], raw) ** 2).mean())
-            pm.Potential(
-                f"unit_variance[{name}]", -50 * pt.log(size) ** 2
-            )  # nothing else depends on it
-            weights = pm.Deterministic(f"weights[{name}]", raw / size)
-            scores.append(pt.dot(standard[:, at], weights))
-            total += ((standard[:, at] - pt.outer(scores[-1], loadings)) ** 2).sum()
-            for amount, values in zip(amounts, (weights, loadings) if penalty is not None else ()):
-                total += amount * pt.dot(values, pt.dot(penalty, values))
-        paths: Any = (
-            pm.Flat(
-                "path", shape=len(self.model.edges), default_transform=StartAt(optima.paths[best])
-            )
-            if self.model.edges
-            else None
-        )
-        for j in self.model.endogenous:
-            fitted = sum(
-                paths[e] * scores[i]
-                for e, (i, effect) in enumerate(self.model.edges)
-                if effect == j
-            )
-            total += ((scores[j] - fitted) ** 2).sum()
-        pm.Potential("criterion", -total / 2)
+
+def bootstrap_draws(theta: Array, converged: Array, settings: Settings) -> Draws:
+    info = {"converged": float(converged.mean() * converged[0])}
+    kind = "map" if settings.method == "map" else "bootstrap"
+    return Draws(theta, np.zeros((len(theta), 0)), settings.chains, kind, {}, info, np.zeros(0))
 
 
 def _solve(

@@ -192,9 +192,9 @@ class Latent(PathDescription, Growing):
             result.measured[:] += shares.sum(axis=1)
         return result
 
-    def quantities(self, draws: Draws) -> list[Quantity]:
+    def further_quantities(self, draws: Draws) -> list[Quantity]:
         layout, names, flips = self._likelihood.layout, self.model.names, self._flips(draws)
-        result, scales = super().quantities(draws), self.scale_quantities(draws)
+        result, scales = [], self.scale_quantities(draws)
         first, second = layout.arrows[:, len(self.model.edges) :]
         if len(first):
             values = (
@@ -289,4 +289,6 @@ class Latent(PathDescription, Growing):
         return {scale.name: f"standardised_{scale.name}" for scale in self.prior.auxiliary}
 
     def add_to_pymc(self, scope: Scope) -> None:
-        symbolic.add(scope, self)
+        theta, scales = self.prior_variables(scope)
+        rows = np.arange(len(self.rows.index))
+        symbolic.add(scope, [symbolic.Group(self, theta, scales, self.mode.at.theta, rows)])

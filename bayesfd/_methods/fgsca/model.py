@@ -8,9 +8,13 @@ from bayesfd._data.table import as_table
 from bayesfd._families.response import check_enough_rows
 from bayesfd._formula.options import CURVE_OPTIONS, Options, Sizes, per_name
 from bayesfd._methods.fgsca.composite import Composite
+from bayesfd._methods.fgsca.grouped_composite import GroupedComposite
+from bayesfd._methods.fgsca.grouped_latent import GroupedLatent
+from bayesfd._methods.fgsca.groups import GroupedPaths
 from bayesfd._methods.fgsca.latent import Latent
 from bayesfd._methods.fgsca.paths import PathModel
 from bayesfd._methods.fgsca.shared import IndicatorSet
+from bayesfd._methods.fgsca.ties import Ties
 from bayesfd._methods.growth import grown
 from bayesfd._methods.model import Model
 from bayesfd._priors.distributions import Prior, PriorChoices
@@ -18,6 +22,8 @@ from bayesfd._support import limits
 from bayesfd._support.errors import FormulaError, one_of
 from bayesfd._support.parallel import one_blas_thread
 from bayesfd._support.types import Data, PerName
+
+_Form = Composite | Latent | GroupedComposite | GroupedLatent
 
 
 class FGSCA(Model):
@@ -34,6 +40,12 @@ class FGSCA(Model):
         "composite": the paper's estimator, where a component is a weighted sum of its indicators.
         Its intervals come from the Bayesian bootstrap. "latent": a component is an unobserved
         cause of its indicators, sampled by NUTS; its paths are corrected for measurement error.
+    group
+        A column of known groups. Each gets its own paths, weights and loadings, as in the row
+        ``path[a->b, level]``, and their differences are reported.
+    equal
+        What the groups share instead: "paths", "weights", "loadings", or single names such as
+        "a->b", "weight[body]" and "loading[height]"; or a list of these.
     k, basis, order, penalty, derivative, domain
         The options of ``lf``, for every set of curves or in a dict by component.
     smoothing
@@ -54,6 +66,8 @@ class FGSCA(Model):
         data: Data,
         scores: str = "composite",
         *,
+        group: str | None = None,
+        equal: str | Sequence[str] | None = None,
         k: PerName[int] = None,
         basis: PerName[str] = None,
         order: PerName[int] = None,
@@ -70,9 +84,17 @@ class FGSCA(Model):
         is_latent = one_of(scores, ("composite", "latent"), "kind of scores") == "latent"
         if priors and not is_latent:
             raise FormulaError("The composite form has no priors to set beyond its smoothing.")
+        if not isinstance(group, str | None):
+            raise FormulaError(f"group must name one column, not {type(group).__name__}.")
+        if equal is not None and group is None:
+            raise FormulaError(
+                "equal holds parameters equal across groups. Name their column in group."
+            )
+        ties = Ties.parse(equal, paths, is_latent)
         variables = [name for members in paths.indicators.values() for name in members]
         curves = [name for name in variables if table.has_curves(name)]
-        table = table.complete(missing, [name for name in variables if name not in curves], curves)
+        columns = [name for name in (*variables, group) if name is not None and name not in curves]
+        table = table.complete(missing, columns, curves)
         check_enough_rows(table)
         given = {
             "k": k,
@@ -87,7 +109,7 @@ class FGSCA(Model):
         if adaptive and not is_latent:
             raise FormulaError("adaptive is a prior, which only scores='latent' has.")
 
-        def describe(sizes: Sizes) -> Latent | Composite:
+        def describe(sizes: Sizes) -> _Form:
             options = [
                 Options(
                     {key: per_name(value, name, paths.names, key) for key, value in given.items()},
@@ -99,7 +121,10 @@ class FGSCA(Model):
                 )
                 for name in paths.names
             ]
-            model = Latent() if is_latent else Composite()
+            model: _Form = Latent() if is_latent else Composite()
+            if group is not None:
+                model = GroupedLatent() if is_latent else GroupedComposite()
+                model.learn_groups(table, group, ties)
             model.model, model.specification = paths, paths.text
             model.sets = [
                 IndicatorSet.learn(
@@ -107,8 +132,10 @@ class FGSCA(Model):
                 )
                 for (name, members), given in zip(paths.indicators.items(), options)
             ]
-            limits.check_coefficients(5 * sum(len(each.guide) for each in model.sets), "The model")
-            if isinstance(model, Latent):
+            size = 5 * sum(len(each.guide) for each in model.sets)
+            groups = len(model.levels) if isinstance(model, GroupedPaths) else 1
+            limits.check_coefficients(size * groups, "The model")
+            if isinstance(model, Latent | GroupedLatent):
                 choices = PriorChoices(priors)
                 model.learn(table, options, choices)
                 model.priors = choices.finish()

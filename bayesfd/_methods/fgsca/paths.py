@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import graphlib
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,22 @@ class PathModel:
     @property
     def names(self) -> list[str]:
         return list(self.indicators)
+
+    @property
+    def labels(self) -> list[str]:
+        return [f"{self.names[i]}->{self.names[j]}" for i, j in self.edges]
+
+    @property
+    def spellings(self) -> dict[str, int]:
+        """The edges, by each name that they go by."""
+        return {
+            spelling: number
+            for number, (label, (i, j)) in enumerate(zip(self.labels, self.edges))
+            for spelling in (label, f"path[{label}]", f"{self.names[j]}~{self.names[i]}")
+        }
+
+    def without(self, edge: int) -> PathModel:
+        return replace(self, edges=[e for k, e in enumerate(self.edges) if k != edge])
 
     def causes(self, effect: int) -> list[int]:
         return [i for i, j in self.edges if j == effect]

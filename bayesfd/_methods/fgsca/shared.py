@@ -74,9 +74,23 @@ class IndicatorSet:
             )
         return values
 
+    @property
+    def metric(self) -> Array:
+        """M such that a'Mb is the inner product of two sets of loadings."""
+        return self.basis.gram() if self.basis else np.eye(len(self.variables))
+
     def is_in(self, table: Table) -> bool:
         """Whether the table has any of its indicators; it must then have them all."""
         return any(map(table.has_curves if self.basis else table.has_column, self.variables))
+
+
+def known_sets(sets: list[IndicatorSet], table: Table | None) -> list[int]:
+    known = [k for k, each in enumerate(sets) if table is None or each.is_in(table)]
+    if not known:
+        raise DataError(
+            f"The data have none of the indicators {listed(v for s in sets for v in s.variables)}."
+        )
+    return known
 
 
 @dataclass(frozen=True)
@@ -115,7 +129,7 @@ class PathDescription(Description, HasComponents, Testable, SelfTesting):
         raise NotImplementedError
 
     def testable(self) -> list[str]:
-        return [f"{self.model.names[i]}->{self.model.names[j]}" for i, j in self.model.edges]
+        return self.model.labels
 
     def null_models(self, name: str, null: str) -> list[NullModel]:
         return []
@@ -124,11 +138,7 @@ class PathDescription(Description, HasComponents, Testable, SelfTesting):
         return {f"path[{name}]": name for name in self.testable()}
 
     def own_test(self, draws: Draws, name: str, null: str) -> tuple[float, float] | None:
-        edges = {
-            spelling.replace(" ", ""): number
-            for number, (path, (i, j)) in enumerate(zip(self.testable(), self.model.edges))
-            for spelling in (path, f"path[{path}]", f"{self.model.names[j]}~{self.model.names[i]}")
-        }
+        edges = {key.replace(" ", ""): edge for key, edge in self.model.spellings.items()}
         edge = edges.get(name.replace(" ", ""))
         return None if edge is None or null != "zero" else self.path_evidence(draws, edge)
 
@@ -161,7 +171,13 @@ class PathDescription(Description, HasComponents, Testable, SelfTesting):
         ]
 
     def quantities(self, draws: Draws) -> list[Quantity]:
-        solution = self.solution(draws)
+        return self.quantities_of(self.solution(draws)) + self.further_quantities(draws)
+
+    def further_quantities(self, draws: Draws) -> list[Quantity]:
+        """Those that only this form has."""
+        return []
+
+    def quantities_of(self, solution: Solution) -> list[Quantity]:
         result = self.model.quantities(solution.paths, solution.explained)
         for kind, parts in (("weight", solution.weights), ("loading", solution.loadings)):
             for each, values in zip(self.sets, parts):
@@ -181,7 +197,10 @@ class PathDescription(Description, HasComponents, Testable, SelfTesting):
         ]
 
     def functions(self, draws: Draws) -> dict[str, Function]:
-        solution, result = self.solution(draws), {}
+        return self.functions_of(self.solution(draws))
+
+    def functions_of(self, solution: Solution) -> dict[str, Function]:
+        result = {}
         for k, each in enumerate(self.sets):
             if each.basis is not None:
                 axis, variable = Axis.of(each.t_name, each.grid), each.variables[0]
@@ -200,17 +219,8 @@ class PathDescription(Description, HasComponents, Testable, SelfTesting):
                     )
         return result
 
-    def _known(self, table: Table | None) -> list[int]:
-        known = [k for k, each in enumerate(self.sets) if table is None or each.is_in(table)]
-        if not known:
-            raise DataError(
-                "The data have none of the indicators "
-                f"{listed(v for s in self.sets for v in s.variables)}."
-            )
-        return known
-
     def scores(self, draws: Draws, table: Table | None) -> Forecast:
-        known = self._known(table)
+        known = known_sets(self.sets, table)
         scores, names = (
             self.score_draws(draws, table, known),
             pd.Index(self.model.names, name="component"),
@@ -221,7 +231,7 @@ class PathDescription(Description, HasComponents, Testable, SelfTesting):
 
     def forecast(self, draws: Draws, table: Table | None) -> Forecast:
         """Each endogenous component, from the indicators of the components that lead to it."""
-        model, known, solution = self.model, self._known(table), self.solution(draws)
+        model, known, solution = self.model, known_sets(self.sets, table), self.solution(draws)
         if not model.edges:
             raise FormulaError(
                 "The model has no paths, so nothing to predict. scores() gives the scores."

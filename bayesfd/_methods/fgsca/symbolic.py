@@ -6,12 +6,14 @@ and item, the points' products with the basis, then their sum of squares.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, cast
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from bayesfd._methods.direction import symbolic_sign
 from bayesfd._methods.fgsca.factor_likelihood import LONE_NOISE, FactorLikelihood, Observations
+from bayesfd._posterior.grouped_diagram import at_level
 from bayesfd._pymc.scope import Scope
 from bayesfd._support.arrays import Array
 
@@ -20,29 +22,45 @@ if TYPE_CHECKING:
 
     from bayesfd._methods.fgsca.latent import Latent
 
-_CORE_DIMENSIONS = 2, 2, 1, 2  # of the means, loadings, noise and root
+_CORE_DIMENSIONS = 3, 3, 2, 3  # of the groups' means, loadings, noise and root
 
 
-def add(scope: Scope, model: Latent) -> None:
-    pt, likelihood = scope.pt, cast(FactorLikelihood, model.problem.likelihood)
-    (theta, scales), layout, data = model.prior_variables(scope), likelihood.layout, likelihood.data
-    count, split = len(model.sets), layout.mapping.shape[1]
-    coefficients = pt.dot(layout.mapping, theta[:split]).reshape((len(model.items), layout.size, 2))
-    means, loadings = coefficients[..., 0], coefficients[..., 1]
-    arrows = pt.set_subtensor(pt.eye(count)[layout.arrows[0], layout.arrows[1]], -theta[split:])
-    sds = pt.sqrt((pt.linalg.inv(arrows) ** 2).sum(axis=0))
-    # Unit scores times this are white, so its square is their precision.
-    root = arrows * sds[:, None]
-    noise = dict(zip(layout.noisy.tolist(), scales))
-    sigma = pt.stack(
-        [noise.get(number, pt.as_tensor(LONE_NOISE)) for number in range(len(model.items))]
-    )
-    _name_parameters(scope, model, theta, loadings, sds, sigma)
+@dataclass(frozen=True)
+class Group:
+    """The rows of one level, or all rows, with their model's parameters."""
+
+    model: Latent
+    theta: TensorVariable
+    scales: list[TensorVariable]
+    mode: Array
+    rows: Array
+    level: str | None = None
+
+    @property
+    def likelihood(self) -> FactorLikelihood:
+        return cast(FactorLikelihood, self.model.problem.likelihood)
+
+    def name(self, name: str) -> str:
+        return name if self.level is None else at_level(name, self.level)
+
+    def parameters(self, scope: Scope) -> tuple[TensorVariable, ...]:
+        """The means, loadings, noise and root."""
+        pt, layout, theta = scope.pt, self.likelihood.layout, self.theta
+        (items, count), split = layout.membership.shape, layout.mapping.shape[1]
+        coefficients = pt.dot(layout.mapping, theta[:split]).reshape((items, layout.size, 2))
+        arrows = pt.set_subtensor(pt.eye(count)[layout.arrows[0], layout.arrows[1]], -theta[split:])
+        sds = pt.sqrt((pt.linalg.inv(arrows) ** 2).sum(axis=0))
+        noise = dict(zip(layout.noisy.tolist(), self.scales))
+        sigma = pt.stack([noise.get(number, pt.as_tensor(LONE_NOISE)) for number in range(items)])
+        # Unit scores times the last are white, so its square is their precision.
+        return coefficients[..., 0], coefficients[..., 1], sigma, arrows * sds[:, None]
 
     def conditional(
-        observed: TensorVariable, *parameters: TensorVariable
+        self, scope: Scope, observed: TensorVariable, *parameters: TensorVariable
     ) -> tuple[TensorVariable, ...]:
         """By row: the log density, the scores' mean, and each item's squared residuals there."""
+        pt, likelihood, count = scope.pt, self.likelihood, len(self.model.sets)
+        layout, data = likelihood.layout, likelihood.data
         means, loadings, sigma, root = parameters
         cross, squares = observed[..., :-1], observed[..., -1]
 
@@ -72,38 +90,60 @@ def add(scope: Scope, model: Latent) -> None:
         fitted = pt.dot(scores, layout.membership.T)
         return density, scores, squares - 2 * fitted * slopes + fitted**2 * energy[data.pattern]
 
-    def draw(*parameters: Array, rng: np.random.Generator, size: object) -> Array:
-        means, loadings, sigma, root = map(_core, parameters, _CORE_DIMENSIONS)
-        scores = rng.standard_normal((len(data.pattern), count)) @ np.linalg.inv(root)
-        fitted = means + (scores @ layout.membership.T)[:, :, None] * loadings
-        return _simulated(data, fitted, sigma, rng)
+    def draw(self, rng: np.random.Generator, *parameters: Array) -> Array:
+        means, loadings, sigma, root = parameters
+        scores = rng.standard_normal((len(self.rows), len(root))) @ np.linalg.inv(root)
+        fitted = means + (scores @ self.likelihood.layout.membership.T)[:, :, None] * loadings
+        return _simulated(self.likelihood.data, fitted, sigma, rng)
 
-    observed = np.concatenate([data.cross, data.squares[:, :, None]], axis=2).swapaxes(0, 1)
-    parameters, item = (
-        (means, loadings, sigma, root),
-        scope.dim("item", [i.variable for i in model.items]),
-    )
-    moment = scope.dim("moment", [*map(str, range(layout.size)), "squares"])
+    def observed(self) -> Array:
+        data = self.likelihood.data
+        return np.concatenate([data.cross, data.squares[:, :, None]], axis=2).swapaxes(0, 1)
+
+
+def add(scope: Scope, groups: list[Group]) -> None:
+    pt, first, size = scope.pt, groups[0].model, groups[0].likelihood.layout.size
+    parameters = [group.parameters(scope) for group in groups]
+    order = np.argsort(np.concatenate([group.rows for group in groups]))
+    _name_parameters(scope, groups, parameters)
+
+    def in_order(parts: list[TensorVariable]) -> TensorVariable:
+        return parts[0] if len(parts) == 1 else pt.concatenate(parts)[order]
+
+    def by_group(stacked: tuple[Any, ...]) -> list[tuple[Group, list[Any]]]:
+        cores = list(map(_core, stacked, _CORE_DIMENSIONS))
+        return [(group, [core[g] for core in cores]) for g, group in enumerate(groups)]
 
     def logp(value: TensorVariable, *given: TensorVariable) -> TensorVariable:
-        return conditional(value, *map(_core, given, _CORE_DIMENSIONS))[0]
+        return in_order(
+            [group.conditional(scope, value[group.rows], *own)[0] for group, own in by_group(given)]
+        )
 
+    def draw(*given: Array, rng: np.random.Generator, size: object) -> Array:
+        return np.concatenate([group.draw(rng, *own) for group, own in by_group(given)])[order]
+
+    item = scope.dim("item", [each.variable for each in first.items])
+    moment = scope.dim("moment", [*map(str, range(size)), "squares"])
     # One row's moments are one observation, so the density has the rows for its only axis.
     scope.pm.CustomDist(
-        scope.observed_name("joint"), *parameters,
+        scope.observed_name("joint"), *map(pt.stack, zip(*parameters)),
         logp=logp, random=draw,
-        signature=f"(i,k),(i,k),(i),(c,c)->(i,{layout.size + 1})", observed=observed,
+        signature=f"(g,i,k),(g,i,k),(g,i),(g,c,c)->(i,{size + 1})",
+        observed=np.concatenate([group.observed() for group in groups])[order],
         dims=(scope.row, item, moment), class_name="OverScores",
     )  # fmt: skip
-    _, scores, squares = conditional(pt.as_tensor(observed), *parameters)
+    whitened = []
+    for group, own in zip(groups, parameters):
+        _, scores, squares = group.conditional(scope, pt.as_tensor(group.observed()), *own)
+        sigma, counts = own[2], group.likelihood.data.counts.sum(axis=1)
+        whitened.append(pt.dot(scores, own[3]))
+        for number, each in enumerate(first.items):
+            misfit = squares[:, number].sum() / (2 * sigma[number] ** 2)
+            density = -misfit - counts[number] * pt.log(sigma[number])
+            scope.named(group.name(f"points[{each.variable}]"), density)
     scope.named(
-        "scores_z", pt.dot(scores, root), scope.row, scope.dim("component", model.model.names)
+        "scores_z", in_order(whitened), scope.row, scope.dim("component", first.model.names)
     )
-    for number, each in enumerate(model.items):
-        misfit = squares[:, number].sum() / (2 * sigma[number] ** 2)
-        scope.named(
-            f"points[{each.variable}]", -misfit - data.counts[number].sum() * pt.log(sigma[number])
-        )
 
 
 def _core(parameter: TensorVariable | Array, ndim: int) -> TensorVariable | Array:
@@ -126,37 +166,46 @@ def _simulated(data: Observations, fitted: Array, sigma: Array, rng: np.random.G
 
 
 def _name_parameters(
-    scope: Scope,
-    model: Latent,
-    theta: TensorVariable,
-    loadings: TensorVariable,
-    sds: TensorVariable,
-    sigma: TensorVariable,
+    scope: Scope, groups: list[Group], parameters: list[tuple[TensorVariable, ...]]
 ) -> None:
     """Paths, loadings and noise as a fit reports them."""
-    pt, layout, names = (
-        scope.pt,
-        cast(FactorLikelihood, model.problem.likelihood).layout,
-        model.model.names,
-    )
-    reference, sides = model.orientation(model.mode.at.theta)
+    named = [_name_group(scope, group, *own[1:]) for group, own in zip(groups, parameters)]
+    for kind, (name, dim) in enumerate((("path", "path_pair"), ("loading", "indicator"))):
+        values = {
+            label if group.level is None else f"{label}, {group.level}": own[kind][label]
+            for label in named[0][kind]
+            for group, own in zip(groups, named)
+        }
+        if values:
+            scope.vector(name, scope.pt.stack(list(values.values())), dim, list(values))
+
+
+def _name_group(
+    scope: Scope,
+    group: Group,
+    loadings: TensorVariable,
+    sigma: TensorVariable,
+    root: TensorVariable,
+) -> tuple[dict[str, TensorVariable], dict[str, TensorVariable]]:
+    """It names the noise and the functions, and gives the paths and the columns' loadings."""
+    pt, layout, model = scope.pt, group.likelihood.layout, group.model
+    reference, sides = model.orientation(group.mode)
     flips = (
         symbolic_sign(scope, pt.dot((loadings * reference).sum(axis=1), layout.membership)) * sides
     )
-    if edges := model.model.edges:
-        causes, effects = layout.arrows[:, : len(edges)]
-        raw, signed = theta[layout.mapping.shape[1] :][: len(edges)], sds * flips
-        labels = [f"{names[i]}->{names[j]}" for i, j in edges]
-        scope.vector("path", raw * signed[causes] / signed[effects], "path_pair", labels)
+    raw, signed = group.theta[layout.mapping.shape[1] :], pt.diag(root) * flips
+    paths = {
+        label: raw[edge] * signed[i] / signed[j]
+        for edge, (label, (i, j)) in enumerate(zip(model.model.labels, model.model.edges))
+    }
     columns = {}
     for number, item in enumerate(model.items):
         each, loading = model.sets[item.component], loadings[number] * flips[item.component]
         if number in layout.noisy:
-            scope.named(f"sigma[{item.variable}]", sigma[number] * item.scale)
+            scope.named(group.name(f"sigma[{item.variable}]"), sigma[number] * item.scale)
         if each.basis is None:
             columns[item.variable] = loading[0] / pt.sqrt(loading[0] ** 2 + sigma[number] ** 2)
         else:
             values = pt.dot(each.basis(each.grid), loading[: each.basis.size]) * item.scale
-            scope.vector(f"loading[{each.name}]", values, f"{each.name}_t", each.grid)
-    if columns:
-        scope.vector("loading", pt.stack(list(columns.values())), "indicator", list(columns))
+            scope.vector(group.name(f"loading[{each.name}]"), values, f"{each.name}_t", each.grid)
+    return paths, columns
