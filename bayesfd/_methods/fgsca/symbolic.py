@@ -75,7 +75,9 @@ class Group:
         precision = pt.dot(root, root.T) + sharpness[:, :, None] * np.eye(count)
         if len(data.gram[0]) == 1:  # one matrix, which PyTensor handles far faster than a stack
             factor = pt.linalg.cholesky(precision[0], on_error="nan")
-            scores = pt.linalg.cho_solve((factor, True), score.T).T
+            # cho_solve would do, but has no gradient under PyMC 5.
+            half = pt.linalg.solve_triangular(factor, score.T, lower=True)
+            scores = pt.linalg.solve_triangular(factor.T, half, lower=False).T
             log_root = pt.log(pt.diag(factor)).sum()
         else:
             factor = pt.linalg.cholesky(precision, on_error="nan")
