@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import ROOT
+from helpers import pymc_density
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
@@ -44,7 +45,7 @@ def fitted(spec, scores="composite", data=DATA, group="sex", **options):
 
 @pytest.fixture(scope="module")
 def latent():
-    return fitted(CURVES, "latent", k=5, equal="loading[c]")
+    return fitted(CURVES, "latent", k=5, equal="loading[c]", smoothing=1)
 
 
 def test_paths_by_gender_match_gesca(data_file):
@@ -170,6 +171,15 @@ def test_latent_functions_differences_and_saving(latent, tmp_path):
     plt.close("all")
     with pytest.raises(bfd.DataError, match="not seen in training"):
         loaded.scores(DATA[:3].assign(sex="x"))
+
+
+def test_pymc_has_the_same_gradient(latent):
+    draws, problem = latent._posterior.draws, latent._description.problem
+    theta, rho = draws.theta[1], draws.rho[1]
+    precision = problem.prior.precision(rho)
+    ours = problem.likelihood.evaluate(theta, rho[: problem.n_aux])[1] - precision * theta
+    theirs = pymc_density(latent.model)(theta, rho)[1]
+    np.testing.assert_allclose(theirs, ours / np.sqrt(precision), atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,8 @@ from bayesfd._results import Diagram
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_ABOVE = 2.2
+
 
 def _positions(diagram: Diagram) -> dict[str, tuple[float, float]]:
     """Columns from causes to effects. Indicators stand left of a component that has no causes,
@@ -46,7 +48,10 @@ def _positions(diagram: Diagram) -> dict[str, tuple[float, float]]:
             spread = np.arange(len(indicators[name])) - (len(indicators[name]) - 1) / 2
             for node, step in zip(indicators[name], spread):
                 beside = (level + (0.8 if level else -0.8), y - step)
-                above = (level + step * min(0.42, 1.7 / len(spread)), y + (2.2 if y >= 0 else -2.2))
+                above = (
+                    level + step * min(0.42, 1.7 / len(spread)),
+                    y + (_ABOVE if y >= 0 else -_ABOVE),
+                )
                 place[node] = beside if sideways else above
     for number, node in enumerate(outcomes):
         place[node] = (last + 1.3, 1.8 * ((len(outcomes) - 1) / 2 - number))
@@ -85,8 +90,9 @@ def path_diagram(ax: Axes, diagram: Diagram, summary: pd.DataFrame) -> None:
         }
         ax.annotate("", place[edge.target], place[edge.source], arrowprops=arrow)
         if rows:
-            text = _path_label(rows, levels) if is_main else _loading_label(rows)
             start, end = np.array(place[edge.source]), np.array(place[edge.target])
+            is_upright = np.isclose(abs(start[1] - end[1]), _ABOVE)
+            text = _path_label(rows, levels) if is_main else _loading_label(rows, is_upright)
             x, y = start + (end - start) * (0.55 if is_main else 0.42)
             ax.text(
                 x,
@@ -106,22 +112,19 @@ def _is_sure(row: pd.Series) -> bool:
     return bool(row["lower"] * row["upper"] > 0 and not row.get("p_value", np.nan) > 0.05)
 
 
-def _all_alike(rows: list[pd.Series]) -> bool:
-    return bool(np.ptp([row["estimate"] for row in rows]) < 1e-9)
-
-
 def _path_label(rows: list[pd.Series], levels: list[str]) -> str:
     texts = [
         f"{_number(row['estimate'])}\n[{_number(row['lower'])}, {_number(row['upper'])}]"
         for row in rows
     ]
-    if _all_alike(rows):
+    if np.ptp([row["estimate"] for row in rows]) < 1e-9:
         return "all: " * bool(levels) + texts[0]
     return "\n".join(f"{literal(level)}: {text}" for level, text in zip(levels, texts))
 
 
-def _loading_label(rows: list[pd.Series]) -> str:
-    return " | ".join(_number(row["estimate"]) for row in rows[: 1 if _all_alike(rows) else None])
+def _loading_label(rows: list[pd.Series], is_upright: bool) -> str:
+    texts = [_number(row["estimate"]) for row in rows]
+    return texts[0] if len(set(texts)) == 1 else ("\n" if is_upright else " | ").join(texts)
 
 
 def _number(value: float) -> str:
