@@ -12,6 +12,7 @@ from bayesfd._support.version import __version__
 
 if _typing.TYPE_CHECKING:
     from bayesfd import datasets, simulate
+    from bayesfd import sklearn as sklearn  # optional, so not in __all__
     from bayesfd._data.curves import Curves
     from bayesfd._data.reading.read_table import read_table
     from bayesfd._fit import Fit
@@ -70,7 +71,7 @@ __all__ = [
 
 
 def _on_first_use(name: str) -> object:
-    if name in ("datasets", "simulate"):
+    if name in ("datasets", "simulate", "sklearn"):
         return _importlib.import_module(f"bayesfd.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'bayesfd' has no attribute '{name}'")

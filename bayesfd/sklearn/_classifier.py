@@ -1,0 +1,129 @@
+"""FGAM for classes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import ClassifierMixin
+from sklearn.utils import Tags, assert_all_finite, column_or_1d
+from sklearn.utils.multiclass import check_classification_targets
+
+from bayesfd._data.columns import as_labels
+from bayesfd._priors.distributions import Prior
+from bayesfd._support.arrays import Array
+from bayesfd._support.errors import DataError, listed, one_of
+from bayesfd.sklearn._features import Features
+from bayesfd.sklearn._fgam import FGAMEstimator
+
+
+class FGAMClassifier(ClassifierMixin, FGAMEstimator):
+    """`FGAM` for two or more classes, as a scikit-learn classifier.
+
+    Parameters
+    ----------
+    formula, link, grid, priors, method, draws, chains, random_state
+        As for `FGAMRegressor`.
+    family
+        "categorical", "ordinal", or "bernoulli", which takes two classes only. With two classes
+        all three are the same model, of the second class's probability.
+    levels
+        For more than two classes, their order in the model; the first is the reference. By
+        default that of an ordered Categorical, or else sorted.
+
+    Attributes
+    ----------
+    fit_
+        The `Fit`, for bands, tests and plots.
+    classes_
+        The classes, sorted, as in the columns of `predict_proba`.
+    n_features_in_, feature_names_in_
+        The number of columns of X, and their names if they are text.
+
+    Examples
+    --------
+    >>> from bayesfd.sklearn import FGAMClassifier
+    >>> classifier = FGAMClassifier("lf(x)", draws=50, random_state=1).fit(X, y > 0)
+    >>> classifier.classes_.tolist()
+    [False, True]
+    """
+
+    def __init__(
+        self,
+        formula: str = "af(x)",
+        *,
+        family: str = "categorical",
+        link: str | None = None,
+        levels: Sequence[object] | None = None,
+        grid: ArrayLike | None = None,
+        priors: Mapping[str, Prior | str] | None = None,
+        method: str = "map",
+        draws: int = 1000,
+        chains: int = 4,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        self.formula = formula
+        self.family = family
+        self.link = link
+        self.levels = levels
+        self.grid = grid
+        self.priors = priors
+        self.method = method
+        self.draws = draws
+        self.chains = chains
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = self.family != "bernoulli"
+        return tags
+
+    def fit(self, X: Features, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model. A weight counts its row that many times, so their sum sets the bands.
+
+        >>> FGAMClassifier("lf(x)", draws=50).fit(X, y > 0).n_features_in_
+        20
+        """
+        frame = self._training_frame(X, y)
+        family = one_of(self.family, ("categorical", "ordinal", "bernoulli"), "family of classes")
+        labels = column_or_1d(y, warn=True)
+        assert_all_finite(labels, input_name="y")
+        check_classification_targets(labels)
+        self.classes_ = np.unique(labels)
+        options: dict[str, Any] = {"family": family, "levels": self.levels}
+        if len(self.classes_) == 1:
+            raise DataError(f"y has only one class, {listed(self.classes_.tolist())}.")
+        if len(self.classes_) == 2:
+            options = {"family": "bernoulli", "event": self.classes_[1]}
+        elif family == "bernoulli":
+            raise DataError(
+                "Only binary classification is supported by family='bernoulli'. For "
+                f"{len(self.classes_)} classes, use 'categorical' or 'ordinal'."
+            )
+        elif getattr(dtype := getattr(y, "dtype", None), "ordered", False):
+            labels = pd.Categorical(labels, dtype=dtype)
+        self._fit_model(frame, labels, sample_weight, **options)
+        return self
+
+    def predict_proba(self, X: Features) -> Array:
+        """The (rows, classes) probabilities.
+
+        >>> classifier.predict_proba(X[:3]).shape
+        (3, 2)
+        """
+        estimate = self._predicted(X)["estimate"]
+        if estimate.ndim == 1:
+            return np.column_stack([1 - estimate, estimate])
+        return estimate[as_labels(pd.Index(self.classes_))].to_numpy(copy=True)
+
+    def predict(self, X: Features) -> np.ndarray:
+        """Each row's most probable class.
+
+        >>> classifier.predict(X[:3]).dtype
+        dtype('bool')
+        """
+        best = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[best]
