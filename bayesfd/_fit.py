@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -14,6 +14,7 @@ import xarray as xr
 from bayesfd._data.columns import as_labels, as_series, is_missing
 from bayesfd._data.labels import is_unlabelled, join
 from bayesfd._formula.options import positive
+from bayesfd._plots.labels import DisplayLabels
 from bayesfd._posterior import (
     bands,
     conditions,
@@ -47,6 +48,7 @@ from bayesfd._support.errors import (
     DataError,
     FitWarning,
     FormulaError,
+    listed,
     suggestion,
     warn,
     whole_number,
@@ -480,6 +482,10 @@ class Fit:
         at: At = None,
         derivative: Derivative = 0,
         subjects: Data | bool | None = True,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        title: str | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> Any:
         """Draw a function, or all of them, and return the axes (an array if there are several).
 
@@ -496,14 +502,31 @@ class Fit:
         subjects
             The curves to draw over a surface: True for some of the training curves, False for
             none, or data as for `predict`.
+        xlabel, ylabel, title
+            Plain text in place of the plot's own.
+        labels
+            What to show for names of variables and axes, wherever they occur: {"t": "wavelength
+            (nm)", "fat": "fat (%)"}. "t[cca]" is for "t" in the plots of "cca" alone.
         """
         from bayesfd._plots.choose import plot
 
-        options = {"prob": prob, "at": at, "derivative": derivative, "subjects": subjects}
-        return plot(self._posterior, lambda: self.summary(prob), name, kind, ax, **options)
+        options: dict[str, Any] = {
+            "prob": prob,
+            "at": at,
+            "derivative": derivative,
+            "subjects": subjects,
+        }
+        words = DisplayLabels.of(labels), (xlabel, ylabel, title)
+        return plot(self._posterior, lambda: self.summary(prob), name, kind, ax, *words, **options)
 
-    def report(self, path: PathLike, prob: float = 0.95) -> None:
-        """Write one self-contained HTML file: model, priors, diagnostics, tables and plots."""
+    def report(
+        self, path: PathLike, prob: float = 0.95, *, labels: Mapping[str, str] | None = None
+    ) -> None:
+        """Write one self-contained HTML file: model, priors, diagnostics, tables and plots.
+
+        `labels` is as for `plot`, and serves all the plots.
+        """
+        shown = DisplayLabels.of(labels)
         tests, description = [], self._description
         for name in description.testable() if isinstance(description, Testable) else []:
             for null in ("zero", "linear", "equal", "additive", "proportional"):
@@ -514,9 +537,12 @@ class Fit:
             is_weighable = parts[2] is not None or self._description.is_quasi
             is_scored = is_weighable and performance.applies(self._posterior)
             scored = self.performance(prob) if is_scored else None
-            scratch.write_text(
-                html.report_html(self._posterior, *parts, scored, self.plot), encoding="utf-8"
+            page = html.report_html(
+                self._posterior, *parts, scored, partial(self.plot, labels=shown)
             )
+            scratch.write_text(page, encoding="utf-8")
+        if unused := [name for name in shown if name not in shown.used]:
+            warn(f"No plot of the report shows {listed(unused)}, so these labels were not used.")
 
     def save(self, path: PathLike) -> None:
         """Write one NetCDF file, for `bfd.load` or ArviZ. It is written whole or not at all."""

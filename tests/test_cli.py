@@ -170,3 +170,19 @@ sys.exit(main(["fit", "spec.toml", "--out", "out"]))
             process.kill()
     assert process.returncode == 130
     assert not (tmp_path / "out").exists()
+
+
+def test_labels_reach_both_reports(run, tmp_path, monkeypatch, capsys):
+    shown = []
+    monkeypatch.setattr(
+        "matplotlib.figure.Figure.savefig", lambda self, *_, **__: shown.append(self.axes[0])
+    )
+    spec = SPEC.replace("50", "100") + '[labels]\nt = "time (s)"\ny = "score"\n'
+    run("fit", "spec.toml", "--out", "out", spec=spec)
+    assert main(["report", "out/fit.nc", "--spec", "spec.toml"]) == 0
+    assert [ax.get_xlabel() for ax in shown] == ["time (s)", "score", "LOO-PIT of score"] * 2
+    assert "warning" not in capsys.readouterr().err
+    (tmp_path / "spec.toml").write_text(spec + 'agee = "age"')
+    assert main(["report", "out/fit.nc", "--spec", "spec.toml", "--overwrite"]) == 0
+    assert "No plot of the report shows 'agee'" in capsys.readouterr().err
+    assert "[labels] must be text" in run("fit", "spec.toml", spec=spec + "x = 1", status=1)

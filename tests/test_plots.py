@@ -1,4 +1,6 @@
 import re
+from dataclasses import replace
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -7,6 +9,7 @@ from fixtures.make_fixtures import models, table
 from helpers import quick, wide
 
 import bayesfd as bfd
+from bayesfd._posterior.posterior import Posterior
 
 FRAME = wide()
 
@@ -82,3 +85,49 @@ def test_labels_stay_text(tmp_path):
     ):
         assert "<script>" not in page
         assert "&lt;script&gt;" in page
+
+
+def test_labels_from_the_call(fit):
+    labels = {"t": "time", "t[x]": "$\\nonsense$", "x": "force", "age": "t", "effect": "no"}
+    smooth, surface = fit.plot(labels=labels, title="a $5 to $6 fee")
+    assert (smooth.get_xlabel(), smooth.get_ylabel()) == ("t", "effect of t")
+    assert (surface.get_xlabel(), surface.get_ylabel()) == (r"\$\nonsense\$", "force")
+    assert surface.figure.axes[-1].get_ylabel() == "effect of force"
+    assert smooth.get_title() == r"a \$5 to \$6 fee"
+    surface.figure.canvas.draw()  # mathtext would fail here
+    curves = bfd.Curves.from_wide(FRAME, "x")
+    for plot in (curves.plot, bfd.FPCA(curves).plot, partial(fit.plot, "ppc")):
+        ax = plot(xlabel="a", ylabel="", title="$\\nonsense$")
+        assert (ax.get_xlabel(), ax.get_ylabel()) == ("a", "")
+        ax.figure.canvas.draw()
+    with pytest.raises(bfd.FormulaError, match="labels must map"):
+        fit.plot(labels=["age"])
+
+
+@pytest.mark.parametrize(("name", "kind"), [("age", None), ("x", "slices")])
+def test_a_far_out_draw_does_not_set_the_axes(fit, name, kind):
+    theta = fit._posterior.draws.theta.copy()
+    theta[5] *= 1e6
+    draws = replace(fit._posterior.draws, theta=theta, kind="nuts")  # whose estimate is the mean
+    wild = bfd.Fit(fit.model, Posterior(fit._description, draws, 0, {}))
+    assert np.ptp(wild.plot(name, kind).get_ylim()) < 3.5 * np.ptp(fit.plot(name, kind).get_ylim())
+    scales = [each.plot("x").collections[0].get_clim()[1] for each in (wild, fit)]
+    assert scales[0] < 10 * scales[1]
+
+
+def test_a_hatched_stretch_does_not_set_the_axes_and_later_plots_still_do(fit):
+    band, ax = fit.band("age"), fit.plot("age", at=np.linspace(-500, 500, 400))
+    low, high = ax.get_ylim()
+    assert low < band["lower"].min() < band["upper"].max() < high < 4 * band["upper"].max()
+    ax.plot([0], [1000])
+    assert ax.get_ylim()[1] > 1000
+
+
+@pytest.mark.parametrize("family", ["negative_binomial", "student_t"])
+def test_long_tails_leave_room_for_the_middle_of_a_predictive_check(family):
+    rng = np.random.default_rng(0)
+    counts, far = rng.poisson(rng.gamma(0.1, 300, 300)), 1000 + rng.standard_cauchy(300)
+    y = far if family == "student_t" else counts
+    ax = quick(bfd.FGAM("y ~ z", {"y": y, "z": rng.normal(size=300)}, family)).plot("ppc")
+    ends = np.column_stack([np.quantile(y, [0.1, 0.9]), [0, 0]])
+    assert np.ptp((ax.transData - ax.transAxes).transform(ends)[:, 0]) > 0.1

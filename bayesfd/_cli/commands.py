@@ -74,7 +74,7 @@ def fit(args: Namespace) -> None:
         result.save(out / "fit.nc")
         write_csv(result.summary(), out / "summary.csv", "parameter")
         write_csv(_bands(result), out / "bands.csv")
-        result.report(out / "report.html")
+        result.report(out / "report.html", labels=spec.labels)
         print(f"\nWrote {', '.join(_RESULTS)} to {out}")
     if test is not None:
         _print_held_out_error(result, test)
@@ -159,7 +159,8 @@ def predict(args: Namespace) -> None:
 def report(args: Namespace) -> None:
     out = Path(args.out) if args.out else Path(args.fit).with_suffix(".html")
     _check_free([out], args.overwrite)
-    load(args.fit).report(out)
+    labels = read_specification(args.spec).labels if args.spec else None
+    load(args.fit).report(out, labels=labels)
     print(f"Wrote {out}")
 
 

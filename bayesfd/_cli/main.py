@@ -40,6 +40,7 @@ def _parser() -> argparse.ArgumentParser:
     report = commands.add_parser("report", help="write a saved fit's HTML report")
     report.add_argument("fit", metavar="FIT.nc")
     report.add_argument("--out", metavar="FILE", help="by default FIT.html")
+    report.add_argument("--spec", metavar="SPEC.toml", help="label the plots by its [labels]")
     compare = commands.add_parser("compare", help="compare saved fits by LOO")
     compare.add_argument("fits", metavar="FIT.nc", nargs="+")
     compare.add_argument("--group", help="leave out whole groups of this (1 | group)")

@@ -57,6 +57,7 @@ class Specification:
     method: type[Model]
     model: dict[str, Any]
     fit: dict[str, Any]
+    labels: dict[str, str]
 
 
 def read_specification(path: PathLike) -> Specification:
@@ -74,10 +75,12 @@ def parse_specification(text: str, folder: Path, name: str = "the specification"
         hint += " Use straight quotation marks." if any(mark in text for mark in "“”‘’") else ""
         hint += " It holds a non-breaking space." if "\u00a0" in text else ""
         raise FormulaError(f"{name} is not valid TOML: {error}.{hint}") from None
-    _check(tree, dict.fromkeys(("data", "model", "fit"), dict), name)
+    _check(tree, dict.fromkeys(("data", "model", "fit", "labels"), dict), name)
     data, model, fit = (dict(tree.get(section, {})) for section in ("data", "model", "fit"))
     _check(data, _DATA_KEYS, "[data]")
     _check(fit, _FIT_KEYS, "[fit]")
+    labels = tree.get("labels", {})
+    _check(labels, dict.fromkeys(filter(None, labels), str), "[labels]")
     if sum(source in data for source in _SOURCES) > 1:
         raise FormulaError("[data] takes only one of file, dataset and simulate.")
     _check(data.get("curves", {}), dict.fromkeys(data.get("curves", {}), dict), "[data.curves]")
@@ -96,7 +99,7 @@ def parse_specification(text: str, folder: Path, name: str = "the specification"
     )
     if arguments[0] not in model:
         raise FormulaError(f"[model] needs the key '{arguments[0]}'.")
-    return Specification(folder, data, method, model, fit)
+    return Specification(folder, data, method, model, fit, labels)
 
 
 def _check(table: dict[str, Any], kinds: dict[str, Any], where: str) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +25,7 @@ from bayesfd._data.curves import (
 from bayesfd._data.gaps import check_domain, interpolate, past_ends, scattered_note
 from bayesfd._fpca.components import Components
 from bayesfd._fpca.reconstruction import Uncertainty
+from bayesfd._plots.labels import DisplayLabels, set_titles
 from bayesfd._splines.quadrature import trapezoid_weights
 from bayesfd._support import limits
 from bayesfd._support.arrays import Array
@@ -176,12 +177,29 @@ class FPCA:
             index=pd.RangeIndex(1, self.n_components + 1, name="component"),
         )
 
-    def plot(self, kind: str = "eigenfunctions", ax: Axes | None = None, row: int = 0) -> Axes:
+    def plot(
+        self,
+        kind: str = "eigenfunctions",
+        ax: Axes | None = None,
+        row: int = 0,
+        *,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        title: str | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> Axes:
         """Draw and return axes. `kind` is "eigenfunctions", "mean", "covariance", "scree",
-        "scores", or "reconstruction" for the curve at position `row`."""
+        "scores", or "reconstruction" for the curve at position `row`.
+
+        The other arguments are as for `Fit.plot`.
+        """
         from bayesfd._plots.fpca import PLOTS, draw
 
-        return draw(self, self._curves, one_of(kind, PLOTS, "kind of plot"), ax, row)
+        shown = DisplayLabels.of(labels)
+        ax = draw(self, self._curves, one_of(kind, PLOTS, "kind of plot"), ax, row)
+        shown.apply(ax)
+        set_titles(ax, xlabel, ylabel, title)
+        return ax
 
     def __repr__(self) -> str:
         return (

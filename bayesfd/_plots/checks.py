@@ -10,6 +10,7 @@ from scipy.stats import rankdata
 from bayesfd._families.censoring import LEFT, RIGHT
 from bayesfd._plots.functions import label_axes
 from bayesfd._plots.survival import against_kaplan_meier
+from bayesfd._plots.view import along_the_data
 from bayesfd._posterior.loo import held_out_checks
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._support.errors import FormulaError
@@ -60,12 +61,7 @@ def predictive(ax: Axes, posterior: Posterior, output: int) -> None:
         lines = ax.step(shown.T, share, where="post", color="C0", alpha=0.15, linewidth=0.8)
         lines[0].set(label="simulated", alpha=0.5)
         ax.step(np.sort(y), share, where="post", color="k", label="observed")
-        # A far-out draw would squeeze the data into a line.
-        low, high = np.nanquantile(shown[:, 0], 0.25), np.nanquantile(shown[:, -1], 0.75)
-        low, high = np.clip(
-            [low, high], [y.min() - np.ptp(y), y.max()], [y.min(), y.max() + np.ptp(y)]
-        )
-        ax.set_xlim(low - 0.03 * (high - low), high + 0.03 * (high - low))
+        along_the_data(ax, y, shown)
         label_axes(ax, response.name, "cumulative share", "Predictive check")
     ax.legend(fontsize="small")
 

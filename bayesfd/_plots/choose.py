@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfd._plots import checks, curves, functions, interaction, survival
+from bayesfd._plots import checks, curves, functions, interaction, survival, view
 from bayesfd._plots.diagram import path_diagram
+from bayesfd._plots.labels import DisplayLabels, set_titles
 from bayesfd._posterior.abilities import HasComponents, HasConditions, HasCurveTerms, HasIndex
 from bayesfd._posterior.bands import band
 from bayesfd._posterior.posterior import Posterior
@@ -46,20 +48,39 @@ def plot(
     name: Any,
     kind: str | None,
     ax: Any,
+    labels: DisplayLabels,
+    titles: tuple[str | None, str | None, str | None],
     **options: Any,
 ) -> Any:
     """`summary` makes the summary table, which only a diagram needs."""
+    axes, subjects = _draw(posterior, summary, name, kind, ax, **options)
+    for panel, subject in zip(np.ravel(axes), subjects):
+        labels.apply(panel, subject)
+        set_titles(panel, *titles)
+    return np.ravel(axes)[0] if len(subjects) == 1 else axes
+
+
+def _draw(
+    posterior: Posterior,
+    summary: Callable[[], pd.DataFrame],
+    name: Any,
+    kind: str | None,
+    ax: Any,
+    **options: Any,
+) -> tuple[Any, list[Any]]:
+    """The axes, and the name of what each shows."""
     if isinstance(name, Mapping | pd.DataFrame):  # a Dataset is a Mapping
         ax = new_axes(1)[0] if ax is None else ax
         if isinstance(name, xr.Dataset | pd.DataFrame):
-            curves.several(ax, name)
+            with view.following(ax):
+                curves.several(ax, name)
         else:
             _function(ax, posterior, name, kind, **options)
-        return ax
+        return ax, [None]
     if "ppc" in (kind, name) and isinstance(posterior.description, HasConditions):
         ax = new_axes(1)[0] if ax is None else ax
         curves.predictive(ax, posterior)
-        return ax
+        return ax, [None]
     if (
         kind is None
         and name in (*CHECKS, *INDEX_KINDS, "diagram")
@@ -76,7 +97,7 @@ def plot(
             raise FormulaError(f"A fit of {posterior.description.method} has no path diagram.")
         ax = new_axes(1, (9, 5.5))[0] if ax is None else ax
         path_diagram(ax, posterior.description.diagram(), summary())
-        return ax
+        return ax, [None]
     if kind in INDEX_KINDS:
         return _of_index(posterior, name, kind, ax, probability(options["prob"]))
     names = _names(posterior, name, kind, shown)
@@ -88,7 +109,7 @@ def plot(
             functions.component(panel, posterior, each)
         else:
             _function(panel, posterior, each, kind, **options)
-    return axes[0] if len(names) == 1 else axes
+    return axes, names
 
 
 def _panels(ax: Any, count: int) -> Any:
@@ -98,7 +119,9 @@ def _panels(ax: Any, count: int) -> Any:
     return axes
 
 
-def _of_index(posterior: Posterior, name: Any, kind: str, ax: Any, prob: float) -> Any:
+def _of_index(
+    posterior: Posterior, name: Any, kind: str, ax: Any, prob: float
+) -> tuple[Any, list[Any]]:
     description = posterior.description
     if not isinstance(description, HasIndex):
         raise FormulaError(f"The plot '{kind}' is for SingleIndex, not for {description.method}.")
@@ -113,7 +136,7 @@ def _of_index(posterior: Posterior, name: Any, kind: str, ax: Any, prob: float) 
             interaction.index_variable(panel, rows, each)
         else:
             interaction.feature_by_link(panel, rows, each, prob)
-    return axes[0] if len(names) == 1 else axes
+    return axes, names
 
 
 def _names(posterior: Posterior, name: Any, kind: str | None, shown: list[str]) -> list[Any]:
@@ -148,7 +171,8 @@ def _function(
     if kind in ("slices", "surface") and len(function.axes) == 1:
         raise FormulaError(f"'{name}' is a curve, and the kind '{kind}' is for surfaces.")
     if kind == "slices":
-        return functions.slices(ax, posterior, function, at, **options)
+        with view.following(ax):
+            return functions.slices(ax, posterior, function, at, **options)
     data = band(posterior, function, kind=band_kind, at=at, **options)
     if data["estimate"].ndim == 2:
         curves = None
@@ -160,6 +184,9 @@ def _function(
             curves = posterior.description.subject_curves(
                 name, posterior.description.rows.read(subjects)
             )
+        if kind != "z" and (limit := view.colour_limit(data)):
+            data = data.assign(estimate=data["estimate"].clip(-limit, limit))
+            function = replace(function, label=f"{function.label}, cut at ±{limit:.3g}")
         return functions.surface(ax, function, data, kind == "z", derivative, curves)
     if kind == "z":
         along = data[data["estimate"].dims[0]]
@@ -168,4 +195,5 @@ def _function(
         return functions.label_axes(ax, along.attrs["long_name"], "estimate / sd", function.label)
     both = kind not in ("pointwise", "simultaneous")
     wider = band(posterior, function, kind="simultaneous", at=at, **options) if both else None
-    return functions.curve(ax, data, wider, derivative)
+    with view.following(ax):
+        functions.curve(ax, data, wider, derivative)

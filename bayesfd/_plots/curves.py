@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfd._plots import functions
+from bayesfd._plots import functions, view
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._support.errors import FormulaError
 
@@ -74,12 +74,14 @@ def predictive(ax: Axes, posterior: Posterior) -> None:
             if is_whole
             else np.nanquantile(every, [0.1, 0.5, 0.9], 1)
         )
-    for j, (seen, *others) in enumerate(lines):
-        drawn = ax.plot(
-            observed.columns, np.transpose(others), color="C0", alpha=0.2, linewidth=0.7
-        )
-        drawn[0].set_label("replicates" * (j == 0))
-        ax.plot(observed.columns, seen, color="k", linewidth=1.2, label="observed" * (j == 0))
+    with view.following(ax) as bulk:
+        bulk += [lines[:, 0], np.median(lines[:, 1:], axis=1)]
+        for j, (seen, *others) in enumerate(lines):
+            drawn = ax.plot(
+                observed.columns, np.transpose(others), color="C0", alpha=0.2, linewidth=0.7
+            )
+            drawn[0].set_label("replicates" * (j == 0))
+            ax.plot(observed.columns, seen, color="k", linewidth=1.2, label="observed" * (j == 0))
     ax.legend(fontsize="small")
     what = "mean" if is_whole else "10th, 50th and 90th percentiles"
     functions.label_axes(ax, observed.columns.name, f"{what} of {description.observed_names()[0]}")
