@@ -39,7 +39,7 @@ class Quasi(Family):
         super().__init__(link)
         self.base, self.share = self.exact(link), share
 
-    def _saturated(self, y: Array, n: Array) -> Array:
+    def saturated(self, y: Array, n: Array) -> Array:
         """The base family's kernel where the mean is y."""
         raise NotImplementedError
 
@@ -55,7 +55,7 @@ class Quasi(Family):
         return [Scale("phi", Prior("LogNormal", start - 1, 4), start / 2, 2.0)]
 
     def deviance(self, y: Array, n: Array, eta: Array) -> Array:
-        return 2 * (self._saturated(y, n) - self.base.kernel(y, n, eta, np.zeros(0)))
+        return 2 * (self.saturated(y, n) - self.base.kernel(y, n, eta, np.zeros(0)))
 
     def kernel(self, y: Array, n: Array, eta: Array, aux: Array) -> Array:
         return -self.deviance(y, n, eta) * np.exp(-2 * aux[0]) / 2 - self.share * aux[0]
@@ -80,7 +80,7 @@ def _symbolic_xlogy(pt: Any, x: Any, y: Any) -> Any:
 class QuasiPoisson(Quasi, name="quasi_poisson"):
     links, support, exact = Poisson.links, "amount", Poisson
 
-    def _saturated(self, y: Array, n: Array) -> Array:
+    def saturated(self, y: Array, n: Array) -> Array:
         return xlogy(y, y) - y
 
     def _symbolic_kernel(self, pt: Any, y: Any, n: Array, mu: Any) -> Any:
@@ -96,7 +96,7 @@ class QuasiPoisson(Quasi, name="quasi_poisson"):
 class QuasiBinomial(Quasi, name="quasi_binomial"):
     links, support, exact = Binomial.links, "share", Binomial
 
-    def _saturated(self, y: Array, n: Array) -> Array:
+    def saturated(self, y: Array, n: Array) -> Array:
         return xlogy(y, y / n) + xlogy(n - y, 1 - y / n)
 
     def _symbolic_kernel(self, pt: Any, y: Any, n: Array, mu: Any) -> Any:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -17,7 +19,10 @@ from bayesfd._inference.proposal import StudentT
 from bayesfd._inference.run import check_room
 from bayesfd._inference.working import cholesky_each
 from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._support import progress
 from bayesfd._support.arrays import Array, by_pattern, consecutive
+from bayesfd._support.cores import across_cores, shared_counters
+from bayesfd._support.parallel import child_seeds
 
 _WARM_UP, _CHAIN_WARM_UP = 60, 20
 _MAP_STATES, _MAP_DRAWS = 120, 16  # the fewest states of the variances, and the draws at each
@@ -203,6 +208,35 @@ def _thinning(state: State, steps: list[tuple[Array, Array]]) -> int:
     return 1 + int(np.searchsorted(_SLOW, (_BATCH * means.var(axis=0) / ranks.var(axis=0)).max()))
 
 
+def _run_chains(warm: _Chain, state: State, settings: Settings) -> list[tuple[Array, Array]]:
+    """Each starts near the warm one, with its own seed, and is thinned as much as it needs."""
+    length, counters = _CHAIN_WARM_UP + settings.draws, shared_counters(settings.chains)
+    with progress.task("Sampling", length * settings.chains) as task:
+
+        def watch(_: int = 0) -> None:
+            task.advance(int(counters.sum()) - task.done)
+
+        def run(number: int, seed: int) -> list[tuple[Array, Array]]:
+            chain = copy.deepcopy(
+                warm, {id(warm.rng): np.random.default_rng(seed), id(state): state}
+            )
+            chain.restart(0.5)
+            steps, wanted = [], length
+            while len(steps) < wanted:
+                steps.append(chain.step())
+                if len(steps) == length:
+                    thinning = _thinning(state, steps[_CHAIN_WARM_UP:])
+                    wanted = _CHAIN_WARM_UP + thinning * settings.draws
+                counters[number] = length * len(steps) // wanted
+                if progress.is_open():
+                    watch()
+            return steps[_CHAIN_WARM_UP::thinning]
+
+        seeds = child_seeds(settings.seed, settings.chains)
+        chains = across_cores([partial(run, j, seed) for j, seed in enumerate(seeds)], watch)
+    return [step for steps in chains for step in steps]
+
+
 def sample(state: State, mode: Mode, settings: Settings) -> Draws:
     """For "map", one short chain, with several draws at each state of the variances."""
     rng, rows = np.random.default_rng(settings.seed), [mode_row(state, mode)]
@@ -212,21 +246,22 @@ def sample(state: State, mode: Mode, settings: Settings) -> Draws:
         settings.chains * settings.draws,
         settings.method == "map",
     )
-    for _ in range(settings.tune or _WARM_UP // (1 + is_map)):
-        chain.step()
+    warm_up = settings.tune or _WARM_UP // (1 + is_map)
+    with progress.task("Warming up", warm_up) as task:
+        for _ in range(warm_up):
+            chain.step()
+            task.advance()
     for each in chain.smoothing:
         each.adapt()
     if is_map:
         states = min(total, max(total // _MAP_DRAWS, _MAP_STATES) * len(chain.phases))
         chain.restart(0.0)
-        rows += [chain.step(len(part)) for part in np.array_split(np.arange(total), states)]
-    thinning = 0
-    for _ in range(0 if is_map else settings.chains):
-        chain.restart(0.5)
-        steps = [chain.step() for _ in range(_CHAIN_WARM_UP + settings.draws)][_CHAIN_WARM_UP:]
-        thinning = thinning or _thinning(state, steps)
-        steps += [chain.step() for _ in range((thinning - 1) * settings.draws)]
-        rows += steps[::thinning]
+        with progress.task("Drawing about the mode", states) as task:
+            for part in np.array_split(np.arange(total), states):
+                rows.append(chain.step(len(part)))
+                task.advance()
+    else:
+        rows += _run_chains(chain, state, settings)
     theta, rho = (np.vstack(part) for part in zip(*rows))
     if is_map:  # so that any stretch of the draws stands for them all
         order = np.append(0, 1 + rng.permutation(total))

@@ -18,6 +18,7 @@ from bayesfd._inference.scales import (
     normalised,
     resampled,
 )
+from bayesfd._support import progress
 from bayesfd._support.arrays import Array, mirrored_noise
 
 _REFITS, _FEWEST_REFITS = 64, 48
@@ -34,6 +35,7 @@ class _Nodes:
     gaussian: Callable[[int, Array], tuple[Array, Factor, float]]
 
 
+@progress.task("Drawing about the mode")
 def approximate(mode: Mode, chains: int, draws: int, seed: int) -> Draws:
     rng, problem, count = np.random.default_rng(seed), mode.problem, chains * draws
     nodes = _nodes(mode)
@@ -52,6 +54,7 @@ def approximate(mode: Mode, chains: int, draws: int, seed: int) -> Draws:
     for j, start, size, precision in zip(
         used, starts, counts, problem.prior.precision(nodes.rho[used])
     ):
+        progress.pulse()
         mean, factor, sd = nodes.gaussian(j, precision)
         white = noise[start : start + size] + (factor.project(skew) if misfit else 0)
         noise[start : start + size] = mean + sd * factor.colour(white)

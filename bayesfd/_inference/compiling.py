@@ -6,17 +6,25 @@ from typing import Any
 
 import numba
 
+from bayesfd._support import progress
+
+V, M = "float64[::1]", "float64[:, ::1]"  # for signatures: a vector and a matrix
 _Kernel = Callable[..., Any]
 _OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 
 
-def compiled(signature: str) -> Callable[[_Kernel], _Kernel]:
+def compiled(signature: str, allocates: bool = False) -> Callable[[_Kernel], _Kernel]:
+    """A kernel that makes no arrays need not count references to those that it is passed, which
+    would cost more than its arithmetic, at each call."""
+    options = _OPTIONS | {"_nrt": allocates}
+
     def compile_it(function: _Kernel) -> _Kernel:
+        progress.pulse()
         with suppress(Exception):
-            return numba.njit(signature, cache=True, **_OPTIONS)(function)
+            return numba.njit(signature, cache=True, **options)(function)
         with suppress(Exception):  # the cache may be damaged: empty it, and write it anew
             numba.njit(cache=True)(function)._cache.flush()
-            return numba.njit(signature, cache=True, **_OPTIONS)(function)
-        return numba.njit(signature, **_OPTIONS)(function)
+            return numba.njit(signature, cache=True, **options)(function)
+        return numba.njit(signature, **options)(function)
 
     return compile_it

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesfd._families.binomial import Binomial
 from bayesfd._families.response import Response
 from bayesfd._inference import integrated
 from bayesfd._inference.factor import Curvature, Factor
@@ -177,15 +176,9 @@ class Glm(Likelihood):
         return self.masked(value).sum(), *self.slopes(theta, self.masked(by_eta), by_aux)
 
     def kernel(self, theta: Array, aux: Array) -> Callable[[Array], tuple[float, Array]] | None:
-        is_logistic = isinstance(self.law.family, Binomial) and self.response.link_name == "logit"
-        if not is_logistic or self.groups or self.response.blur is not None:
-            return None
-        from bayesfd._inference import kernels
+        from bayesfd._inference import glm_kernels
 
-        keep, score = self.masked(np.ones(self.n_rows)), np.zeros(len(theta))
-        data = keep, self.matrix, self.offset, self.response.values, self.response.trials
-        arguments = theta, score, *(np.require(array, float, ["C", "W"]) for array in data)
-        return lambda by_aux: (kernels.logistic(*arguments), score)
+        return glm_kernels.linear(self, theta, aux) if glm_kernels.covers(self) else None
 
     def predictor_variances(self, factor: Factor) -> Array:
         """Of each row's eta, under the factor's covariance."""

@@ -15,18 +15,15 @@ import numba
 import numpy as np
 from numba.extending import get_cython_function_address
 
-from bayesfd._inference.compiling import compiled
-from bayesfd._inference.ridges import LOWEST, POINTS, STEP
+from bayesfd._inference.compiling import M, V, compiled
+from bayesfd._inference.prior_kernels import dot, precisions, scales_at, scales_back
 from bayesfd._support.arrays import Array
 
-_V, _M = "float64[::1]", "float64[:, ::1]"
 # The rows of the workspace `state`, each as long as the coefficients.
 THETA, CENTRE, CENTRED, PRECISION, NOISE, GROUP_SD, PROJECTED, SOLVED, RUNNING, SLOPES = range(10)
 STATE_ROWS = 10
 # The rows of `fixed`, likewise. GROUPS holds the diagonal of H's group block, at its end.
 CONSTANT, TARGET, MEAN, GROUPS = range(4)
-# The columns of `entries`, which has a row for each coefficient of each profile.
-PLACE, BASE, POWER, WEIGHT, SHAPE, SHAPE_SLOPE, LOADINGS = range(7)
 _LAPACK_ABOVE = 56  # coefficients; below, its overhead outweighs its speed
 
 
@@ -41,21 +38,7 @@ def _lapack(name: str, arguments: int) -> numba.types.ExternalFunction:
 _dpotrf, _dtrtri = _lapack("dpotrf", 5), _lapack("dtrtri", 6)
 
 
-@compiled(f"float64({_V}, {_V})")
-def _dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@compiled(f"void({_V}, float64, {_V})")
-def _add(into: Array, factor: float, values: Array) -> None:
-    for i in range(len(values)):
-        into[i] += factor * values[i]
-
-
-@compiled(f"void({_M}, {_V}, {_V}, {_V})")
+@compiled(f"void({M}, {V}, {V}, {V})")
 def _project(rows: Array, group_sd: Array, vector: Array, out: Array) -> None:
     for i in range(len(rows)):
         total = 0.0
@@ -66,7 +49,7 @@ def _project(rows: Array, group_sd: Array, vector: Array, out: Array) -> None:
         out[j] = vector[j] * group_sd[j]
 
 
-@compiled(f"void({_M}, {_V}, {_V}, {_V})")
+@compiled(f"void({M}, {V}, {V}, {V})")
 def _colour(rows: Array, group_sd: Array, z: Array, out: Array) -> None:
     for j in range(len(out)):
         out[j] = z[j] * group_sd[j]
@@ -76,7 +59,7 @@ def _colour(rows: Array, group_sd: Array, z: Array, out: Array) -> None:
             out[j] += factor * rows[i, j]
 
 
-@compiled(f"float64({_M}, {_M}, {_V}, {_V}, float64, {_M})")
+@compiled(f"float64({M}, {M}, {V}, {V}, float64, {M})", allocates=True)
 def _factorise_large(
     dense: Array, cross: Array, group_sd: Array, precision: Array, variance: float, rows: Array
 ) -> float:
@@ -108,7 +91,7 @@ def _factorise_large(
     return math.nan if failed[0] or not letters[0] else log_root
 
 
-@compiled(f"float64({_M}, {_M}, {_M}, float64, {_M}, {_V}, {_M})")
+@compiled(f"float64({M}, {M}, {M}, float64, {M}, {V}, {M})")
 def _factorise(
     dense: Array,
     cross: Array,
@@ -158,64 +141,10 @@ def _factorise(
     return log_root
 
 
-@compiled(f"void({_V}, {_V}, {_M}, int64[:, ::1], {_M}, {_V}, {_M})")
-def precisions(
-    rho: Array,
-    constant: Array,
-    structure: Array,
-    profiles: Array,
-    entries: Array,
-    precision: Array,
-    slopes: Array,
-) -> None:
-    """`GaussianPrior.precision` and its `precision_slopes`, transposed.
-
-    A row of `profiles` is its range among `entries`, and the position of its τ.
-    """
-    n_scales, total = structure.shape
-    for j in range(total):
-        precision[j] = constant[j]
-    for k in range(n_scales):
-        factor = np.exp(-2 * rho[k])
-        for j in range(total):
-            precision[j] += factor * structure[k, j]
-            slopes[k, j] = -2 * factor * structure[k, j]
-    for first, stop, tau in profiles:
-        norm = 0.0
-        for e in range(first, stop):
-            lifted = 0.0
-            for k in range(n_scales):
-                lifted += entries[e, LOADINGS + k] * rho[k]
-            lifted = np.exp(lifted)
-            entries[e, SHAPE] = (entries[e, BASE] + lifted) ** int(entries[e, POWER])
-            entries[e, SHAPE_SLOPE] = entries[e, POWER] * lifted / (entries[e, BASE] + lifted)
-            norm += entries[e, WEIGHT] / entries[e, SHAPE]
-        factor = norm * np.exp(-2 * rho[tau])
-        for k in range(n_scales):
-            shared = 2.0 if k == tau else 0.0
-            for e in range(first, stop):
-                share = entries[e, WEIGHT] / (entries[e, SHAPE] * norm)
-                shared += share * entries[e, SHAPE_SLOPE] * entries[e, LOADINGS + k]
-            for e in range(first, stop):
-                log_slope = entries[e, SHAPE_SLOPE] * entries[e, LOADINGS + k] - shared
-                slopes[k, int(entries[e, PLACE])] += factor * entries[e, SHAPE] * log_slope
-        for e in range(first, stop):
-            precision[int(entries[e, PLACE])] += factor * entries[e, SHAPE]
+_SHARED = f"boolean, {V}, {M}, int64[:, ::1], {M}, {M}, {M}, {V}, {M}, {M}"
 
 
-@compiled(f"UniTuple(float64, 2)({_V}, float64)")
-def _bend(table: Array, cutoff: float) -> tuple[float, float]:
-    """One term of `Ridges.shift`, and its slope."""
-    place = (cutoff - LOWEST) / STEP
-    left = int(min(place, POINTS - 2.0)) if place > 0 else 0
-    rise = table[left + 1] - table[left]
-    return table[left] + (place - left) * rise, rise / STEP
-
-
-_SHARED = f"boolean, {_V}, {_M}, int64[:, ::1], {_M}, {_M}, {_M}, {_V}, {_M}, {_M}"
-
-
-@compiled(f"float64({_V}, {_M}, {_M}, {_V}, {_M}, int64[:, ::1], {_M}, {_SHARED})")
+@compiled(f"float64({V}, {M}, {M}, {V}, {M}, int64[:, ::1], {M}, {_SHARED})")
 def forward(
     position: Array,
     dense: Array,
@@ -240,10 +169,7 @@ def forward(
     A position that ends after the scales stands for z = 0.
     """
     n_scales, total = len(rho), rows.shape[1]
-    for k in range(n_scales):
-        rho[k] = rho_mode[k] + _dot(rho_root[k], position)
-    for r in range(len(ridges)):
-        rho[ridges[r, 0]] += _bend(bends[r], rho[ridges[r, 1]])[0]
+    scales_at(position, rho_mode, rho_root, ridges, bends, rho)
     precisions(
         rho, fixed[CONSTANT], structure, profiles, entries, state[PRECISION], precision_slopes
     )
@@ -262,7 +188,7 @@ def forward(
     return value
 
 
-@compiled(f"boolean({_V}, {_V}, {_V}, {_SHARED})")
+@compiled(f"boolean({V}, {V}, {V}, {_SHARED})")
 def backward(
     gradient: Array,
     slope: Array,
@@ -305,35 +231,9 @@ def backward(
             slopes[j] -= entry * (noise * running[j] + (noise * score + 1) * entry / 2)
             running[j] += score * entry
     if has_dispersion:
-        by_rho[0] += total + _dot(z, projected) + 2 * sd * sd * _dot(slopes, state[PRECISION])
+        by_rho[0] += total + dot(z, projected) + 2 * sd * sd * dot(slopes, state[PRECISION])
     for j in range(total):
         slopes[j] = slopes[j] * sd * sd + (1 / state[PRECISION, j] - state[CENTRED, j] ** 2) / 2
     for j in range(len(gradient)):
         gradient[j] = projected[j - n_scales] * sd if j >= n_scales else 0.0
-    for k in range(n_scales):
-        by_rho[k] += _dot(slopes, precision_slopes[k])
-    for r in range(len(ridges)):
-        by_rho[ridges[r, 1]] += by_rho[ridges[r, 0]] * _bend(bends[r], rho[ridges[r, 1]])[1]
-    for k in range(n_scales):
-        _add(gradient, by_rho[k], rho_root[k])
-    return math.isfinite(_dot(gradient, gradient))
-
-
-@compiled(f"float64({_V}, {_V}, {_V}, {_M}, {_V}, {_V}, {_V})")
-def logistic(
-    theta: Array, slope: Array, keep: Array, matrix: Array, offset: Array, y: Array, trials: Array
-) -> float:
-    """The commonest likelihood that cannot be integrated: fills `slope`, and returns its value."""
-    value = 0.0
-    for j in range(len(slope)):
-        slope[j] = 0.0
-    for i in range(len(y)):
-        eta = offset[i]
-        for j in range(len(theta)):
-            eta += matrix[i, j] * theta[j]
-        small = math.exp(-abs(eta))
-        value += keep[i] * (y[i] * eta - trials[i] * (max(eta, 0.0) + math.log(1 + small)))
-        residual = keep[i] * (y[i] - trials[i] * (1.0 if eta > 0 else small) / (1 + small))
-        for j in range(len(slope)):
-            slope[j] += residual * matrix[i, j]
-    return value
+    return scales_back(gradient, slopes, by_rho, precision_slopes, rho_root, ridges, bends, rho)

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesfd._inference.factor import Curvature, Factor
 from bayesfd._inference.problem import Problem
+from bayesfd._support import progress
 from bayesfd._support.arrays import Array
 
 _CRAWL = 1e-3
@@ -81,6 +82,7 @@ def conditional_mode(
         shrinkage = precision * (theta - mean) + links.times(theta)
         return value - shrinkage @ (theta - mean) / 2, slope - shrinkage, by_aux
 
+    progress.pulse()
     value, slope, by_aux = objective(theta)
     if not np.isfinite(value):
         return None

@@ -14,9 +14,12 @@ from bayesfd._priors.coupling import Links
 from bayesfd._support.arrays import Array
 
 
+def is_linked(mode: Mode) -> bool:
+    return bool(mode.problem.prior.couplings) or mode.at.curvature.pattern is not None
+
+
 def target_for(mode: Mode) -> Target:
-    is_linked = mode.problem.prior.couplings or mode.at.curvature.pattern is not None
-    return LinkedWhitened(mode) if is_linked else Whitened(mode)
+    return LinkedWhitened(mode) if is_linked(mode) else Whitened(mode)
 
 
 class LinkedWhitened(Target):

@@ -9,6 +9,7 @@ import numpy as np
 from bayesfd._inference.laplace import Conditional, Mode, best_scales, conditional_mode, marginal
 from bayesfd._inference.problem import Problem
 from bayesfd._inference.working import WorkingModel
+from bayesfd._support import progress
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError
 
@@ -22,6 +23,7 @@ _SCAN_COST = 3e10
 
 
 @np.errstate(all="ignore")
+@progress.task("Finding the mode")
 def find_mode(problem: Problem, rho: Array | None = None) -> Mode:
     prior = problem.prior
     rho = np.array([scale.start for scale in prior.scales]) if rho is None else rho

@@ -12,6 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,19 +21,20 @@ from bayesfd._inference.laplace import Mode
 from bayesfd._inference.ridges import Ridges
 from bayesfd._inference.working import WorkingModel
 from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._support import progress
 from bayesfd._support.arrays import Array, consecutive
 
 _NOTHING = np.zeros(0)
 
 
-def _contiguous(array: Array) -> Array:
+def contiguous(array: Array) -> Array:
     """A copy of the one type that the kernels are compiled for."""
     return np.array(array, dtype=float, order="C")
 
 
-def _packed_profiles(prior: GaussianPrior) -> tuple[Array, Array]:
-    """The `profiles` and `entries` of `kernels.precisions`."""
-    from bayesfd._inference import kernels
+def packed_profiles(prior: GaussianPrior) -> tuple[Array, Array]:
+    """The `profiles` and `entries` of `prior_kernels.precisions`."""
+    from bayesfd._inference import prior_kernels as kernels
 
     ranges = consecutive(len(placed.coefficients) for placed in prior.profiles)
     entries = np.zeros((ranges[-1].stop if ranges else 0, kernels.LOADINGS + len(prior.scales)))
@@ -84,9 +86,23 @@ class Target:
         squares -= moved @ shrinkage
         return -squares / 2 - count * log_sd, squares - count
 
+    def _general(self, theta: Array, rho: Array) -> Callable[[Array], tuple[float, Array]]:
+        """The likelihood of whatever these two arrays hold, as `Likelihood.kernel` gives it."""
+        likelihood, n_aux = self.problem.likelihood, self.problem.n_aux
+        if (kernel := likelihood.kernel(theta, rho[:n_aux])) is not None:
+            return kernel
+
+        def evaluate(by_rho: Array) -> tuple[float, Array]:
+            with np.errstate(all="ignore"):
+                value, slope, by_aux = likelihood.evaluate(theta, rho[:n_aux])
+                by_rho[:n_aux] += by_aux
+            return value, slope
+
+        return evaluate
+
     def log_densities(self, positions: Array) -> Array:
         if not self.collapsed:
-            return np.array([self(position)[0] for position in _contiguous(positions)])
+            return np.array([self(position)[0] for position in contiguous(positions)])
         return self._working.marginal(self.scales_at(positions))
 
     @cached_property
@@ -99,7 +115,8 @@ class Target:
         rho = np.empty((len(positions), self.n_scales))
         if self.collapsed:
             positions = np.hstack([positions, rng.standard_normal(theta.shape)])
-        for row, position in enumerate(_contiguous(positions)):
+        for row, position in enumerate(contiguous(positions)):
+            progress.pulse()
             theta[row], rho[row] = self._point(position)
         return theta, rho
 
@@ -122,7 +139,40 @@ class Target:
         return np.concatenate([np.zeros(self.n_scales), z])
 
 
-class Whitened(Target):
+class Compiled(Target):
+    """One whose `_kernels` have a `forward`, which fills `_theta` and `_rho`, and a `backward`."""
+
+    _kernels: Any
+    _shared: tuple[Any, ...]
+    _theta: Array
+    _rho: Array
+    _likelihood: Callable[[Array], tuple[float, Array]]
+
+    def _forward(self, position: Array) -> float:
+        raise NotImplementedError
+
+    def _point(self, position: Array) -> tuple[Array, Array]:
+        self._forward(position)
+        return self._theta, self._rho
+
+    def __call__(self, position: Array) -> tuple[float, Array]:
+        gradient = np.empty(self.size)
+        value = self._forward(position)
+        try:
+            if math.isfinite(value):
+                density, by_rho = self.problem.prior.scale_density(self._rho)
+                fit, slope = self._likelihood(by_rho)
+                value += density + fit
+                if self._kernels.backward(gradient, slope, by_rho, *self._shared) and math.isfinite(
+                    value
+                ):
+                    return value, gradient
+        except (ArithmeticError, np.linalg.LinAlgError):
+            pass
+        return -math.inf, np.zeros(self.size)
+
+
+class Whitened(Compiled):
     """For a diagonal prior and at most a diagonal block of groups, by compiled kernels."""
 
     def __init__(self, mode: Mode) -> None:
@@ -136,21 +186,21 @@ class Whitened(Target):
         self._theta = self._state[kernels.THETA]
         self._shared = (
             prior.has_dispersion,
-            *map(_contiguous, (at.rho, mode.rho_root)),
+            *map(contiguous, (at.rho, mode.rho_root)),
             self._ridges.pairs,
             self._ridges.bends,
             np.zeros((self.n_scales, prior.size)),
-            _contiguous(np.array([prior.structure[0], target, prior.mean, groups])),
+            contiguous(np.array([prior.structure[0], target, prior.mean, groups])),
             self._rho,
             self._state,
             np.zeros((dense_size, prior.size)),
         )
         self._matrices = (
-            *map(_contiguous, (curvature.dense, curvature.cross.T, np.zeros(dense_size))),
-            _contiguous(prior.structure[1].T),
-            *_packed_profiles(prior),
+            *map(contiguous, (curvature.dense, curvature.cross.T, np.zeros(dense_size))),
+            contiguous(prior.structure[1].T),
+            *packed_profiles(prior),
         )
-        self._likelihood = self._normal if self.collapsed else self._general()
+        self._likelihood = self._normal if self.collapsed else self._general(self._theta, self._rho)
 
     def _normal(self, by_rho: Array) -> tuple[float, Array]:
         shrinkage = self._state[self._kernels.PRECISION] * self._state[self._kernels.CENTRE]
@@ -159,35 +209,5 @@ class Whitened(Target):
         by_rho[0] += slope
         return value, _NOTHING
 
-    def _point(self, position: Array) -> tuple[Array, Array]:
-        self._kernels.forward(position, *self._matrices, *self._shared)
-        return self._theta, self._rho
-
-    def _general(self) -> Callable[[Array], tuple[float, Array]]:
-        likelihood, n_aux = self.problem.likelihood, self.problem.n_aux
-        if (kernel := likelihood.kernel(self._theta, self._rho[:n_aux])) is not None:
-            return kernel
-
-        def evaluate(by_rho: Array) -> tuple[float, Array]:
-            with np.errstate(all="ignore"):
-                value, slope, by_aux = likelihood.evaluate(self._theta, self._rho[:n_aux])
-                by_rho[:n_aux] += by_aux
-            return value, slope
-
-        return evaluate
-
-    def __call__(self, position: Array) -> tuple[float, Array]:
-        gradient = np.empty(self.size)
-        value = self._kernels.forward(position, *self._matrices, *self._shared)
-        try:
-            if math.isfinite(value):
-                density, by_rho = self.problem.prior.scale_density(self._rho)
-                fit, slope = self._likelihood(by_rho)
-                value += density + fit
-                if self._kernels.backward(gradient, slope, by_rho, *self._shared) and math.isfinite(
-                    value
-                ):
-                    return value, gradient
-        except (ArithmeticError, np.linalg.LinAlgError):
-            pass
-        return -math.inf, np.zeros(self.size)
+    def _forward(self, position: Array) -> float:
+        return self._kernels.forward(position, *self._matrices, *self._shared)

@@ -12,6 +12,7 @@ import numpy as np
 from bayesfd._inference.factor import Factor
 from bayesfd._inference.laplace import Conditional
 from bayesfd._inference.problem import Problem
+from bayesfd._support import progress
 from bayesfd._support.arrays import Array, blocks
 
 
@@ -52,6 +53,7 @@ class WorkingModel:
         """Also the penalised sum of squares, over the dispersion."""
         shift, (log_ratio, explained) = self._shift(rho), np.empty((2, len(rho)))
         for at in blocks(len(rho), (self.at.factor.size + 1) * (self.prior.size + 1)):
+            progress.pulse()
             precision = self.prior.precision(rho[at]) * np.exp(2 * shift[at, None])
             if self.prior.couplings or self.at.curvature.pattern is not None:
                 log_root, explained[at] = np.transpose(list(map(self._linked, rho[at], precision)))

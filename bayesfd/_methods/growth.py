@@ -25,6 +25,7 @@ from bayesfd._posterior.abilities import Growing
 from bayesfd._posterior.description import Description
 from bayesfd._posterior.scores import Scores
 from bayesfd._results import Finding
+from bayesfd._support import progress
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError
 from bayesfd._terms.refinement import COMPONENTS, LEVEL, Refinement
@@ -39,6 +40,7 @@ _SLIGHT = -np.log(0.75) / 2  # for each row: a quarter of the residual variance
 _COMPONENT_COST = 4.0  # in deviance, for each column
 
 
+@progress.task("Building the model")
 def grown(describe: Callable[[Sizes], _D], table: Table, sizes: Sizes | None = None) -> _D:
     """The model at the sizes that it needs. Its `omissions` are what it still leaves out, and the
     assumptions that its residuals contradict."""

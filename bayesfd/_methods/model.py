@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import platform
-import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
 from contextvars import ContextVar
@@ -25,7 +24,7 @@ from bayesfd._posterior.posterior import Posterior
 from bayesfd._priors.distributions import Prior
 from bayesfd._pymc.scope import Scope, libraries
 from bayesfd._report import html, text
-from bayesfd._support import limits
+from bayesfd._support import limits, progress
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import (
     DataError,
@@ -193,8 +192,6 @@ class Model:
         backend, pymc_options
             "pymc" samples `build()` with `pm.sample`, to which any further keywords go.
         """
-        if progressbar is None:
-            progressbar = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         settings = Settings(
             method=one_of(method, ("sample", "map"), "method"),
             draws=whole_number(draws, "draws", 4),
@@ -204,20 +201,19 @@ class Model:
             target_accept=None
             if target_accept is None
             else probability(target_accept, "target_accept"),
-            progressbar=bool(progressbar),
             executor=executor,
         )
         if executor is not None and not hasattr(executor, "submit"):
             raise FormulaError("executor must be a concurrent.futures executor or a Dask client.")
         if one_of(backend, ("bayesfd", "pymc"), "backend") == "pymc":
-            found = self._sample_with_pymc(settings, pymc_options)
+            found = self._sample_with_pymc(settings, progressbar, pymc_options)
         elif pymc_options:
             raise TypeError(
                 f"fit() got an unexpected keyword argument {listed(pymc_options)}. "
                 "Keywords for pm.sample need backend='pymc'."
             )
         else:
-            with one_blas_thread():
+            with one_blas_thread(), progress.showing(progressbar):
                 found = self._description.infer(settings)
         fit = Fit(self, Posterior(self._description, found, settings.seed, _versions()))
         if not quiet.get():
@@ -225,7 +221,9 @@ class Model:
                 fit._warn_if_bad()
         return fit
 
-    def _sample_with_pymc(self, settings: Settings, options: dict[str, Any]) -> Draws:
+    def _sample_with_pymc(
+        self, settings: Settings, progressbar: bool | None, options: dict[str, Any]
+    ) -> Draws:
         if settings.method == "map":
             raise FormulaError("backend='pymc' samples. For the mode, use method='map' alone.")
         description = self._description
@@ -244,7 +242,7 @@ class Model:
             draws=settings.draws,
             chains=settings.chains,
             random_seed=settings.seed,
-            progressbar=settings.progressbar,
+            progressbar=progress.is_watched() if progressbar is None else bool(progressbar),
             model=model,
             **defaults | options,
         )

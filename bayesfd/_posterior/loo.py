@@ -99,7 +99,9 @@ def _refits(
     seeds = child_seeds(posterior.seed, len(folds))
     problem = posterior.description.problem
     return run_all(
-        [partial(_refit, problem, start, f, jointly, s) for f, s in zip(folds, seeds)], executor
+        [partial(_refit, problem, start, f, jointly, s) for f, s in zip(folds, seeds)],
+        executor,
+        "Refitting",
     )
 
 

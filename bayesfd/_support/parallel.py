@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
+from bayesfd._support import progress
+from bayesfd._support.cores import WORTH_SHARING, across_cores
 from bayesfd._support.errors import whole_number
 from bayesfd._support.types import Executor
 
@@ -59,30 +62,52 @@ def _attempt(job: Callable[[], Any]) -> Any:
         return error
 
 
-def attempt_all(jobs: Sequence[Callable[[], Any]], executor: Executor | None = None) -> list[Any]:
+def attempt_all(
+    jobs: Sequence[Callable[[], Any]], executor: Executor | None = None, label: str = "Fitting"
+) -> list[Any]:
     """Each job's result, or the exception that it raised, in order."""
-    if executor is None:
-        return [_attempt(job) for job in jobs]
-    if hasattr(executor, "get_executor"):  # a Dask client
-        executor = executor.get_executor(pure=False)
-    futures = [executor.submit(_attempt, job) for job in jobs]
-    results = []
+    results, futures = [], []
+    if executor is not None:
+        executor = (
+            executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+        )
+        futures = [executor.submit(_attempt, job) for job in jobs]
     try:
-        for future in futures:
-            try:
-                results.append(future.result())
-            except (Exception, CancelledError) as error:  # its worker died
-                results.append(error)
+        with progress.task(label, len(jobs)) as task:
+            for result in [f.result for f in futures] or [partial(_attempt, job) for job in jobs]:
+                try:
+                    results.append(result())
+                except (Exception, CancelledError) as error:  # its worker died
+                    results.append(error)
+                task.advance()
     finally:
         for future in futures:
             future.cancel()
     return results
 
 
-def run_all(jobs: Sequence[Callable[[], Any]], executor: Executor | None = None) -> list[Any]:
-    """Each job's result, for work that is of no use with a part missing."""
-    results = attempt_all(jobs, executor)
-    for result in results:
-        if isinstance(result, BaseException):
-            raise result
-    return results
+def run_all(
+    jobs: Sequence[Callable[[], Any]],
+    executor: Executor | None = None,
+    label: str = "Fitting",
+    fork: bool = True,
+) -> list[Any]:
+    """Each job's result, for work that is of no use with a part missing. With no executor, the
+    first job shows whether the rest are worth sharing among the cores."""
+    if executor is not None:
+        results = attempt_all(jobs, executor, label)
+        for result in results:
+            if isinstance(result, BaseException):
+                raise result
+        return results
+    with progress.task(label, len(jobs)) as task, one_blas_thread():
+        results = []
+        for job in jobs:
+            start = time.perf_counter()
+            results.append(job())
+            task.advance()
+            if (time.perf_counter() - start) * (len(jobs) - len(results)) > WORTH_SHARING:
+                break
+        first = len(results)
+        rest = across_cores(jobs[first:], lambda done: task.advance(first + done - task.done), fork)
+    return results + rest

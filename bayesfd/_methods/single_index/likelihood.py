@@ -151,6 +151,13 @@ class Interaction(WithDirections):
         slope[: self.linear_at.start] = self.product_gradient(product, by_link, by_alpha)
         return density.sum() + product.along.log_factor + product.alpha.log_factor, slope, by_scales
 
+    def kernel(self, theta: Array, aux: Array) -> Callable[[Array], tuple[float, Array]] | None:
+        from bayesfd._inference.glm_kernels import covers
+        from bayesfd._methods.single_index.kernels import interaction
+
+        nodes = 1 if self.covariances is None else self._nodes
+        return interaction(self, theta, aux, nodes) if covers(self.linear) else None
+
     def curvature(self, theta: Array, aux: Array) -> Curvature:
         state, counts = self._state(theta), self.masked(np.ones(self.n_rows))
         result = self.linear.curvature_at(

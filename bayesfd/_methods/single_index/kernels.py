@@ -1,0 +1,170 @@
+"""`Interaction.evaluate` for the sampler, compiled."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayesfd._inference.compiling import M, V, compiled
+from bayesfd._inference.glm_kernels import (
+    BLOCK,
+    ROWS_SIGNATURE,
+    Evaluate,
+    Rows,
+    over_error,
+    predict_block,
+    pull_back_block,
+    rule,
+)
+from bayesfd._splines.basis import pieces_of
+from bayesfd._support.arrays import Array
+
+if TYPE_CHECKING:
+    from bayesfd._methods.single_index.likelihood import Interaction
+
+_LINK, _LINK_SLOPE, _PLACE, _BEYOND, _BY_LINK = range(5)  # the rows of `work`
+
+
+@compiled(f"float64({V}, {V})")
+def _unit(v: Array, unit: Array) -> float:
+    """Fills `unit`, and returns the radius, as `Direction` has them."""
+    squares = 0.0
+    for j in range(len(v)):
+        squares += v[j] * v[j]
+    radius = math.sqrt(squares) if len(v) else 1.0
+    for j in range(len(unit)):
+        unit[j] = v[j] / radius if len(v) else 1.0
+    return radius
+
+
+@compiled(f"float64({V}, {V}, float64, float64, {V})")
+def _turn(unit: Array, by_unit: Array, radius: float, radius_sd: float, by_v: Array) -> float:
+    """Fills `Direction.gradient`, and returns its `log_factor`."""
+    radial = math.log(radius) / radius_sd**2
+    along = radial
+    for j in range(len(unit)):
+        along += by_unit[j] * unit[j]
+    for j in range(len(by_v)):
+        by_v[j] = (by_unit[j] - unit[j] * along) / radius
+    return -radial * math.log(radius) / 2
+
+
+@compiled(
+    f"float64({V}, {V}, int64[::1], {V}, {M}, {M}, {M}, {M}, float64[:, :, ::1], {M}, {M}, "
+    f"{ROWS_SIGNATURE})",
+    allocates=True,
+)
+def _evaluate(
+    theta: Array,
+    slope: Array,
+    starts: Array,
+    numbers: Array,
+    pieces: Array,
+    to_pieces: Array,
+    z: Array,
+    features: Array,
+    covariances: Array,
+    nodes: Array,
+    work: Array,
+    family: int,
+    link: int,
+    table: Array,
+    etas: Array,
+    blocks: Array,
+    columns: Array,
+    values: Array,
+) -> float:
+    """S is a cubic on each interval: `to_pieces` maps its coefficients to all their powers'."""
+    along_at, alpha_at, linear_at, main_at = starts[0], starts[1], starts[2], starts[3]
+    lower, per_unit, rows, width = numbers[0], numbers[1], len(z), features.shape[1]
+    along, by_along = np.zeros(z.shape[1]), np.zeros(z.shape[1])
+    alpha, by_alpha, with_eta = np.zeros(width), np.zeros(width), np.zeros(width)
+    radii = _unit(theta[along_at:alpha_at], along), _unit(theta[alpha_at:linear_at], alpha)
+    intervals, level, total, by_level = len(to_pieces) // 4, 0.0, 0.0, 0.0
+    for j in range(len(slope)):
+        slope[j] = 0.0
+    for j in range(len(to_pieces)):
+        pieces[0, j] = pieces[1, j] = 0.0
+        for k in range(along_at):
+            pieces[0, j] += to_pieces[j, k] * theta[k]
+    for i in range(rows):
+        position = -lower * per_unit
+        for j in range(len(along)):
+            position += z[i, j] * along[j] * per_unit
+        inside = min(position, float(intervals)) if position > 0 else 0.0
+        first = min(int(inside), intervals - 1)
+        x, at = inside - first, 4 * first
+        rise = pieces[0, at + 1] + x * (2 * pieces[0, at + 2] + 3 * x * pieces[0, at + 3])
+        height = pieces[0, at] + x * (
+            pieces[0, at + 1] + x * (pieces[0, at + 2] + x * pieces[0, at + 3])
+        )
+        work[_LINK, i], work[_LINK_SLOPE, i] = height + rise * (position - inside), rise * per_unit
+        work[_PLACE, i], work[_BEYOND, i] = inside, position - inside
+        level += work[_LINK, i] / rows
+    for i in range(rows):
+        if not i % BLOCK:
+            predict_block(etas, theta[linear_at:], i // BLOCK, blocks, columns, values)
+        height, feature, eta, variance = work[_LINK, i] - level, 0.0, etas[i % BLOCK], 0.0
+        for j in range(width):
+            feature += features[i, j] * alpha[j]
+            with_eta[j] = 0.0
+            for k in range(covariances.shape[2]):
+                with_eta[j] += covariances[i, j, k] * (theta[main_at + k] + height * alpha[k])
+            variance += with_eta[j] * (theta[main_at + j] + height * alpha[j])
+        eta += height * feature
+        value, by_eta, by_variance = over_error(family, link, table, i, eta, variance, nodes)
+        total, by_link = total + value, by_eta * feature
+        etas[i % BLOCK] = by_eta
+        if i % BLOCK == BLOCK - 1 or i == rows - 1:
+            pull_back_block(slope[linear_at:], etas, i // BLOCK, blocks, columns, values)
+        for j in range(width):
+            by_effect = 2 * by_variance * with_eta[j]
+            slope[main_at + j] += by_effect
+            by_link += by_effect * alpha[j]
+            by_alpha[j] += height * (by_eta * features[i, j] + by_effect)
+        work[_BY_LINK, i], by_level = by_link, by_level + by_link / rows
+    for i in range(rows):
+        by_link, first = work[_BY_LINK, i] - by_level, min(int(work[_PLACE, i]), intervals - 1)
+        x, at, beyond = work[_PLACE, i] - first, 4 * first, work[_BEYOND, i]
+        pieces[1, at] += by_link
+        pieces[1, at + 1] += by_link * (x + beyond)
+        pieces[1, at + 2] += by_link * x * (x + 2 * beyond)
+        pieces[1, at + 3] += by_link * x * x * (x + 3 * beyond)
+        for j in range(len(along)):
+            by_along[j] += by_link * work[_LINK_SLOPE, i] * z[i, j]
+    for j in range(len(to_pieces)):
+        for k in range(along_at):
+            slope[k] += to_pieces[j, k] * pieces[1, j]
+    total += _turn(along, by_along, radii[0], numbers[2], slope[along_at:alpha_at])
+    return total + _turn(alpha, by_alpha, radii[1], numbers[3], slope[alpha_at:linear_at])
+
+
+def interaction(layout: Interaction, theta: Array, aux: Array, nodes: int) -> Evaluate:
+    basis, mapping, n = layout.index.basis, layout.index.walk.mapping, layout.n_rows
+    rows = Rows(layout.linear, layout.masked(np.ones(n)), theta[layout.linear_at], aux)
+    to_pieces = np.vstack([pieces_of(3, 0) @ mapping[j : j + 4] for j in range(basis.intervals)])
+    places, slope = (layout.theta_at, layout.alpha_at, layout.linear_at, layout.main_at), 0 * theta
+    covariances = np.zeros((n, 0, 0)) if layout.covariances is None else layout.covariances
+    arguments = (
+        theta,
+        slope,
+        np.array([at.start for at in places], np.int64),
+        np.array([basis.lower, basis.intervals / basis.span, *layout.radius_sds]),
+        np.zeros((2, len(to_pieces))),
+        *(
+            np.array(x, float, order="C")
+            for x in (to_pieces, layout.z, layout.features, covariances)
+        ),
+        rule(max(nodes, getattr(layout.linear.law, "nodes", 1))),
+        np.zeros((5, n)),
+        *rows.arguments,
+    )
+
+    @np.errstate(all="ignore")
+    def evaluate(by_aux: Array) -> tuple[float, Array]:
+        rows.fill()
+        return _evaluate(*arguments) + rows.finish(slope[layout.linear_at], by_aux), slope
+
+    return evaluate

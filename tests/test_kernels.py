@@ -1,0 +1,154 @@
+"""The sampler's compiled code, against the NumPy likelihoods; and the sharing of work among
+cores."""
+
+import os
+
+import numpy as np
+import pytest
+from helpers import quick, wide
+from scipy import special
+
+import bayesfd as bfd
+from bayesfd._families.family import FAMILIES
+from bayesfd._inference.frozen import Frozen
+from bayesfd._inference.whitening import Whitened
+from bayesfd._support import cores, progress
+
+
+def table():
+    frame, rng = wide(70), np.random.default_rng(0)
+    mean, p = 8 * np.exp(frame["eta"] / 3), special.expit(frame["eta"])
+    frame = frame.assign(
+        positive=rng.gamma(20, mean / 20),
+        count=rng.poisson(mean),
+        unit=rng.beta(9 * p, 9 - 9 * p),
+        hits=rng.binomial(5, p),
+        ill=rng.binomial(1, p),
+        w=rng.uniform(0.5, 1.5, 70),
+    ).copy()
+    return frame, frame.assign(
+        **{f"x_{j}": frame[f"x_{j}"].where(frame.index % 3 > 0) for j in range(9, 31)}
+    )
+
+
+FRAME, GAPPY = table()
+LEFT = {
+    "real": "positive",
+    "positive": "positive",
+    "count": "count",
+    "amount": "count",
+    "unit": "unit",
+    "binary": "ill",
+    "ordered": "hits",
+    "trials": "hits | trials(5)",
+    "share": "hits | trials(5)",
+    "time": "positive | event(ill)",
+}
+CASES = [(n, link) for n, f in FAMILIES.items() if f.support in LEFT for link in f.links]
+
+
+def assert_kernel_agrees(model, tolerance=1e-8):
+    mode, rng = model._description.mode, np.random.default_rng(1)
+    likelihood, gaps = mode.problem.likelihood.without(np.array([3, 40])), []
+    theta, aux = mode.at.theta.copy(), mode.at.rho[: mode.problem.n_aux].copy()
+    kernel = likelihood.kernel(theta, aux)
+    for _ in range(3):
+        theta += mode.at.factor.colour(0.1 * rng.normal(size=len(theta)))
+        aux += 0.1 * rng.normal(size=len(aux))
+        (value, slope, by_aux), its_by_aux = likelihood.evaluate(theta, aux), 0 * aux
+        its_value, its_slope = kernel(its_by_aux)
+        error = np.append(mode.at.factor.project(its_slope - slope), its_by_aux - by_aux)
+        assert np.abs(error).max() < 10 * tolerance
+        gaps.append(its_value - value)
+    assert np.ptp(gaps) < tolerance
+
+
+@pytest.mark.parametrize(("family", "link"), CASES)
+def test_every_family_has_a_kernel(family, link):
+    formula = f"{LEFT[FAMILIES[family].support]} ~ age + (1 | site)"
+    assert_kernel_agrees(bfd.FGAM(formula, FRAME, family, link))
+
+
+def index(left, family, data=FRAME, **options):
+    return bfd.SingleIndex(f"{left} ~ sex", data, "x", ["age", "w"], 2, family, k=5, **options)
+
+
+MODELS = {
+    "sigma": lambda: bfd.FGAM("y | weights(w) ~ age + offset(w)", FRAME, sigma="sex"),
+    "quasi sigma": lambda: bfd.FGAM("count ~ age", FRAME, "quasi_poisson", sigma="sex"),
+    "censored": lambda: bfd.FGAM("y | cens(lower=-0.3, upper=0.8) ~ age", FRAME),
+    "gaps": lambda: bfd.FGAM("y ~ lf(x, k=5)", GAPPY),
+    "binary gaps": lambda: bfd.FGAM("ill ~ lf(x, k=5)", GAPPY, "bernoulli"),
+    "counted gaps": lambda: bfd.FGAM("count ~ lf(x, k=5)", GAPPY, "poisson"),
+    "index": lambda: index("y", "gaussian", GAPPY),
+    "binary index": lambda: index("ill", "bernoulli"),
+    "ordinal index": lambda: index("hits", "ordinal", plug_in=True),
+    "latent": lambda: bfd.FGSCA(
+        "a =~ x; b =~ y + count; c =~ age; b ~ a + c", GAPPY, "latent", k=5
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_other_likelihoods_have_kernels(name):
+    assert_kernel_agrees(MODELS[name](), 1e-4)
+
+
+@pytest.mark.parametrize(("y", "family"), [("y", "gaussian"), ("positive", "gamma")])
+def test_the_cheap_whitening_has_the_posterior_of_the_exact_one(y, family):
+    mode = bfd.FGAM(f"{y} ~ sex + af(x, k=4) + (1 | site)", FRAME, family)._description.mode
+    target, rng, gaps, problem = Frozen(mode), np.random.default_rng(0), [], mode.problem
+    for _ in range(3):
+        position, split = 0.5 * rng.normal(size=target.size), target.n_scales
+        theta, rho = target.expand(
+            np.vstack([position, position + np.eye(target.size)[split:]]), rng
+        )
+        precision, aux = problem.prior.precision(rho[0]), rho[0, : problem.n_aux]
+        plain = (
+            problem.likelihood.evaluate(theta[0], aux)[0] + problem.prior.scale_density(rho[0])[0]
+        )
+        plain += (np.log(precision) - precision * (theta[0] - problem.prior.mean) ** 2).sum() / 2
+        gaps.append(plain + np.linalg.slogdet(theta[1:] - theta[0])[1] - target(position)[0])
+        step = 1e-5 * rng.normal(size=target.size)
+        change = (target(position + step)[0] - target(position - step)[0]) / 2
+        assert target(position)[1] @ step == pytest.approx(change, abs=1e-9)
+    assert np.ptp(gaps) < 1e-6
+    # At the mode's scales both are exact, so a point is as far out in one as in the other.
+    ours, exact = target.position_of(theta[0]), Whitened(mode).position_of(theta[0])
+    assert ours @ ours == pytest.approx(exact @ exact, rel=1e-4)
+
+
+@pytest.mark.parametrize("platform", ["linux", "win32"])
+def test_the_number_of_cores_changes_no_draw(monkeypatch, platform):
+    def draws(count):
+        monkeypatch.setenv("BAYESFD_CORES", count)
+        fit = bfd.FGAM("ill ~ age", FRAME, "bernoulli").fit(draws=20, tune=20, random_seed=0)
+        return fit.draws("age").values
+
+    serial = draws("1")
+    monkeypatch.setattr("bayesfd._inference.chains.WORTH_SHARING", 0)
+    monkeypatch.setattr(cores, "_CAN_FORK", cores._CAN_FORK and platform == "linux")
+    assert (draws("2") == serial).all() and len(np.unique(serial[:, -1])) == 4
+
+
+@pytest.mark.skipif(not cores._CAN_FORK, reason="workers are threads here")
+def test_the_jobs_of_a_worker_that_dies_are_done_again(monkeypatch):
+    monkeypatch.setattr(cores, "core_count", lambda: 2)
+    parent = os.getpid()
+    jobs = [os.getpid, lambda: os._exit(1) if os.getpid() != parent else "again", os.getpid]
+    first, second, third = cores.across_cores(jobs, lambda done: None)
+    assert second == "again" and parent not in (first, third)
+
+
+def test_long_work_shows_progress_only_to_someone_who_is_watching(monkeypatch, capsys):
+    model = bfd.FGAM("y ~ lf(x, k=5)", FRAME)
+    monkeypatch.setattr(progress, "DELAY", 0)
+    fit = quick(model)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(progress, "is_watched", lambda: True)
+    model.fit(draws=10, progressbar=False)
+    assert not capsys.readouterr().err
+    fit.kfold(3)
+    assert "Refitting" in (shown := capsys.readouterr().err) and "/3" in shown
+    model.fit(draws=10)
+    assert "Sampling" in capsys.readouterr().err
