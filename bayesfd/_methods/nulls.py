@@ -11,7 +11,7 @@ from bayesfd._inference.glm import Glm
 from bayesfd._inference.problem import Problem
 from bayesfd._posterior.abilities import NullModel
 from bayesfd._posterior.evidence import GuardedNull
-from bayesfd._preparation.probe import Probe
+from bayesfd._preparation.probe import Probe, principal_scores
 from bayesfd._priors.distributions import PriorChoices
 from bayesfd._priors.gaussian import GaussianPrior, Penalty
 from bayesfd._support import limits
@@ -50,7 +50,13 @@ def null_model(
         else glm.columns(tested)
     )
     problem = Problem(glm.restricted(keep), prior.restricted(keep))
-    return [NullModel(problem, columns * np.sqrt(variances[tested]), of_dispersion)]
+    columns = columns * np.sqrt(variances[tested])
+    if null in ("zero", "linear") or of_dispersion:
+        return [NullModel(problem, columns, of_dispersion)]
+    # What the prior shrinks away from the part that the null keeps must not pass for a difference.
+    at = next(at for at, part in zip(design.slices(), parts) if part is not None)
+    kept = glm.columns(at.start + np.flatnonzero(keep[at]))
+    return [GuardedNull(problem, columns, spared=principal_scores(kept, len(kept) // 4))]
 
 
 def _recoded(design: Design, inputs: Inputs, name: str, null: str) -> Inputs:

@@ -49,8 +49,12 @@ class Probe:
         plain = (values - values.mean(axis=0)) / values.std(axis=0)
         beyond = [_bends(each, cells) for each in (normal, values)]
         parts = [[normal @ cells, plain @ cells], [normal**2 @ cells, plain**2 @ cells], beyond]
-        sums = [_principal(np.hstack([_unit(x) for x in part]), _DIRECTIONS) for part in parts]
-        return [each.astype(np.float32) for each in (_principal(normal @ cells, _SCORES), *sums)]
+        sums = [
+            principal_scores(np.hstack([_unit(x) for x in part]), _DIRECTIONS) for part in parts
+        ]
+        return [
+            each.astype(np.float32) for each in (principal_scores(normal @ cells, _SCORES), *sums)
+        ]
 
     def additive(self) -> list[Array]:
         """Blocks of columns that span the additive models, each with unit variance in all."""
@@ -68,7 +72,7 @@ class Probe:
         """The additive models that are most like the products, as many as the rows can spare."""
         straight, square, beyond = self.additive()
         columns = np.hstack([straight / 4, square, beyond / 4])
-        return _principal(columns, min(len(self.rows) // 4, 2 * _DIRECTIONS))
+        return principal_scores(columns, min(len(self.rows) // 4, 2 * _DIRECTIONS))
 
 
 @stored("probed_preparation")
@@ -95,7 +99,7 @@ def _unit(columns: Array) -> Array:
     return centred / (np.sqrt((centred**2).sum() / len(centred)) + 1e-300)
 
 
-def _principal(columns: Array, most: int) -> Array:
+def principal_scores(columns: Array, most: int) -> Array:
     centred = columns - columns.mean(axis=0)
     is_wide = centred.shape[1] > len(centred)
     sizes, axes = np.linalg.eigh(centred @ centred.T if is_wide else centred.T @ centred)
