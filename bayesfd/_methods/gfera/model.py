@@ -178,6 +178,7 @@ class GFERA(Model):
         return None if scored is None else pd.DataFrame(scored).set_index("n_classes")
 
     def predictor(self, name: str | None = None) -> TensorVariable:
+        """As for any model, unless there are several classes."""
         if self.n_classes > 1:
             raise FormulaError(
                 "With n_classes above 1 the classes are part of the likelihood, so there is no "

@@ -29,6 +29,9 @@ from bayesfd._support.storage import stored
 # From sizes and the user's priors to the model of one class.
 Describe = Callable[[Sizes, PriorChoices], OneResponse]
 _CHANCE = 4.0  # a difference in elpd, however small its standard error
+# In place of advice that a mixture cannot follow.
+_OF_ORDER = "Bands are too narrow and tests too bold: if the rows come in batches, add (1 | batch)."
+_OF_FILLING = "The bands do not allow for that: leave out the rows with the least of their curves."
 
 
 @stored("gfera_one_class")
@@ -98,5 +101,6 @@ def _residual_findings(model: Mixture, table: Table) -> list[Finding]:
     found = checks.overdispersion(model.layout, model.mode.at)
     for check in (dependence, curve_noise, informative_gaps):
         found += [finding for fit in fits for finding in check(fit)][:1]
-    advice = "The bands do not allow for that: leave out the rows with the least of their curves."
-    return found + [replace(f, advice=advice) for fit in fits for f in unweighted_filling(fit)][:1]
+    found = [replace(f, advice=_OF_ORDER) if f.check == "order" else f for f in found]
+    unequal = [finding for fit in fits for finding in unweighted_filling(fit)]
+    return found + [replace(finding, advice=_OF_FILLING) for finding in unequal[:1]]

@@ -80,8 +80,8 @@ class Mixture(Description, Testable, SelfTesting, Grouped, Growing, HasComponent
         return self
 
     def details(self) -> list[tuple[str, str]]:
-        own = "each with its own loadings, covariates' coefficients"
-        own += " and dispersion" if self.prior.auxiliary else " and share"
+        own = "each with its own share, loadings and coefficients"
+        own += ", and dispersion" * bool(self.prior.auxiliary)
         return [("classes", f"{self.n_classes}, {own}"), *self.pooled.details()]
 
     def make_problem(self) -> Problem:
