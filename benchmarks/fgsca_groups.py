@@ -1,7 +1,7 @@
 """Functional GSCA across two groups: coverage of paths, differences and bands; the test's size.
 
 The path a->c is 0.6 in one group and 0.2 in the other, and b->c is 0.3 in both. A composite's truth
-is its own value in a very large sample.
+is its own value in a very large sample. In the design "alike", only the means differ.
 """
 
 from functools import cache
@@ -21,6 +21,7 @@ DESIGNS = {
     "columns": (COLUMNS, (100, 100), None),
     "curves": (CURVES, (60, 60), None),
     "held": (COLUMNS, (60, 100), ["b->c", "loadings"]),
+    "alike": (CURVES, (40, 120), None),
     "skewed": (COLUMNS, (30, 120), None),
 }
 
@@ -32,8 +33,10 @@ def simulate(design, sizes, rng):
         )
 
     frames = []
-    for g, (n, r) in enumerate(zip(sizes, (0.1, 0.4))):
-        (a, b, e), p, q = noise(3, n), PATHS["a->c"][g], PATHS["b->c"][g]
+    for g, n in enumerate(sizes):
+        like = 0 if design == "alike" else g
+        r = (0.1, 0.4)[like]
+        (a, b, e), p, q = noise(3, n), PATHS["a->c"][like], PATHS["b->c"][like]
         b = r * a + np.sqrt(1 - r**2) * b
         c = p * a + q * b + np.sqrt(1 - p**2 - q**2 - 2 * p * q * r) * e
         columns = {
@@ -41,7 +44,7 @@ def simulate(design, sizes, rng):
             for name, score in zip("abc", (a, b, c))
             for j, loading in enumerate((0.8, 0.7, 0.7))
         }
-        x = g * T + np.outer(c, LOADINGS[g]) + 0.7 * noise(n, len(T))
+        x = g * T + np.outer(c, LOADINGS[like]) + 0.7 * noise(n, len(T))
         frames.append(pd.DataFrame(columns | {f"x_{t:.6f}": v for t, v in zip(T, x.T)} | {"g": g}))
     return pd.concat(frames, ignore_index=True)
 
@@ -54,6 +57,8 @@ def model(form, design, data, **options):
 @cache
 def truth(form, design):
     """By path, its value in each group; and the difference between the loading functions."""
+    if form == "latent" and design == "alike":
+        return {name: (values[0], values[0]) for name, values in PATHS.items()}, 0 * T
     if form == "latent":
         return PATHS, LOADINGS[1] - LOADINGS[0]
     data = simulate(design, 1000 * np.array(DESIGNS[design][1]), np.random.default_rng(0))
@@ -61,7 +66,7 @@ def truth(form, design):
     values = dict(zip(fit._posterior.quantities[0].labels, fit._posterior.quantities[0].values[0]))
     paths = {name: [values[f"{name}, {g}"] for g in (0, 1)] for name in PATHS}
     if design != "curves":
-        return paths, None
+        return paths, 0 * T
     return paths, fit.band("loading_difference[c, 1 - 0]", at=T)["estimate"].values
 
 
@@ -83,10 +88,12 @@ def one(form, design, replicate):
         ),
     }
     row |= {f"{name} found unequal": float(fit.test(name, "equal").reject) for name in free}
-    for kind in ("pointwise", "simultaneous") if design == "curves" else ():
+    for kind in ("pointwise", "simultaneous") if DESIGNS[design][0] == CURVES else ():
         band = fit.band("loading_difference[c, 1 - 0]", kind=kind, at=T)
         inside = (band["lower"].values <= function) & (function <= band["upper"].values)
         row[kind] = inside.mean() if kind == "pointwise" else float(inside.all())
+    if design == "alike":
+        row["weights found unequal"] = float(len(fit.regions("weight_difference[c, 1 - 0]")) > 0)
     return [row]
 
 

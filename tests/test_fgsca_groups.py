@@ -75,6 +75,15 @@ def test_free_groups_are_separate_fits_and_their_rows_keep_their_order():
     assert not fit.test("b->c", "equal").reject
 
 
+def test_a_smaller_group_is_smoothed_no_more():
+    data = pd.concat(
+        [DATA[:40].assign(sex="f"), *[DATA[:40].assign(sex="m")] * 3], ignore_index=True
+    )
+    fit = fitted(CURVES, data=data, k=6, smoothing=1000)
+    for kind in ("weight", "loading"):
+        assert np.abs(fit.band(f"{kind}_difference[c, m - f]")["estimate"]).max() < 1e-5
+
+
 def test_ties_minimise_the_summed_criterion():
     names = ["a1", "a2", "a3", "b1", "c1", "c2"]
     groups = [stats.zscore(rows[names].to_numpy()) for _, rows in DATA.groupby("sex")]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from bayesfd._methods.fgsca.joint_alternating import (
     minimise_jointly,
     solve_jointly,
 )
-from bayesfd._methods.fgsca.path_uncertainty import corrected, score_test
+from bayesfd._methods.fgsca.path_uncertainty import corrected, score_test, widened
 from bayesfd._methods.fgsca.shared import Solution
 from bayesfd._methods.fgsca.symbolic_criterion import add_criterion
 from bayesfd._posterior.abilities import CrossValidated
@@ -63,7 +63,7 @@ class GroupedComposite(GroupedPaths, CrossValidated):
         for part, rows in zip(self.parts, self.members):
             folds[rows] = part.folds()
         settled = self.parts[0].choose_smoothing(
-            options, len(table) / len(self.parts), partial(self.prediction_errors, folds=folds)
+            options, len(table), partial(self.prediction_errors, folds=folds)
         )
         for part in self.parts:
             part.smoothing, part.cross_validated = settled
@@ -101,15 +101,22 @@ class GroupedComposite(GroupedPaths, CrossValidated):
     def _amounts(self) -> Array:
         return self.parts[0].amounts(self.parts[0].smoothing)[None]
 
+    def _alone(self, level: int) -> Composite:
+        """A group's model with its share of λ and ρ."""
+        part, share = self.parts[level], self.shares[level]
+        return cast(
+            Composite, part.with_smoothing({k: v * share for k, v in part.smoothing.items()})
+        )
+
     def _pooled_optimum(self, criterion: JointCriterion) -> Any:
         first, covariance = criterion.parts[0], criterion.pooled(criterion.whole()[2])[:, 0]
-        smoothing = self._amounts / criterion.sizes.mean()
+        smoothing = self._amounts / criterion.sizes.sum()
         return minimise(first, covariance, smoothing, leading_start(first, covariance))
 
     def _start(self, criterion: JointCriterion) -> Array:
         """Each group's own best weights, or the pooled ones where they are held equal."""
         pooled, covariance = self._pooled_optimum(criterion).weights[0], criterion.whole()[2][0]
-        start = np.array([part.best_weights() for part in self.parts])
+        start = np.array([self._alone(g).best_weights() for g in range(len(self.parts))])
         for at, guide, is_equal in zip(
             criterion.parts[0].where, self.parts[0].guides, self.ties.weights
         ):
@@ -194,12 +201,23 @@ class GroupedComposite(GroupedPaths, CrossValidated):
             common = (self.shares @ sizes**-2) ** -0.5
             for solution, size in zip(solutions, sizes):
                 solution.weights[k] *= (common / size)[:, None]
+        if draws.count:
+            self._widen_functions(solutions)
         return solutions
+
+    def _widen_functions(self, solutions: list[Solution]) -> None:
+        """Else the functions of small groups would too often seem to differ."""
+        for k, each in enumerate(self.sets):
+            held = self.ties.weights[k], each.variables[0] in self.ties.loadings, False
+            for g, (own, rows) in enumerate(zip(solutions, self.members) if each.basis else ()):
+                for values, is_held in zip((own.weights[k], own.loadings[k], own.means[k]), held):
+                    count, seed = (len(self.codes), 0) if is_held else (len(rows), g)
+                    values[1:] = widened(values[1:], count, 2, seed)
 
     def path_evidence(self, draws: Draws, edge: int, level: int) -> tuple[float, float]:
         """As without groups, among the scores of the model in which no group has the path."""
         if self.ties.is_empty:
-            return self.parts[level].path_evidence(self.split(draws)[level], edge)
+            return self._alone(level).path_evidence(self.split(draws)[level], edge)
         criterion, model = self.criterion, self.model.without(edge)
         criterion = replace(
             criterion,

@@ -125,14 +125,15 @@ def _common_step(
 def minimise_jointly(
     criterion: JointCriterion, covariance: Array, smoothing: Array, start: Array
 ) -> JointMinimum:
-    """`smoothing` is (weightings or 1, components, 2): λ and ρ, which every group pays.
+    """`smoothing` is (weightings or 1, components, 2): λ and ρ, which the groups pay by their
+    shares of the rows, lest a small group be smoothed more, and so seem to differ.
 
     Each component stays on the side of its `start`: turned round in one group alone, it would make
     opposite paths pass for equal ones.
     """
     first, (count, groups, width, _) = criterion.parts[0], covariance.shape
     where, identity = first.where, np.eye(len(first.where))
-    amounts = smoothing[:, None] / criterion.sizes[:, None, None]
+    amounts = smoothing[:, None] / criterion.sizes.sum()
     amounts = np.broadcast_to(amounts, (count, groups, len(where), 2))
     weights = np.array(np.broadcast_to(start, (count, groups, width)))
     penalties, steps, smoothers = [], [], []
@@ -148,8 +149,6 @@ def minimise_jointly(
         flat = None if roughness is None else of_weights.reshape(-1, size, size)
         is_common = criterion.equal_weights[k]
         steps.append(None if is_common else WeightStep(within.reshape(-1, size, size), flat))
-        if criterion.equal_loadings[at].all():
-            of_loadings = criterion.pooled(of_loadings)
         smoothers.append(None if roughness is None else np.linalg.inv(np.eye(size) + of_loadings))
 
     def loadings_from(products: Array, active: Array) -> tuple[Array, Array]:

@@ -1,4 +1,5 @@
-"""A composite path's draws and its test, which must allow for weights chosen to make it large."""
+"""A composite's draws and tests, which must allow for small samples and for weights that were
+chosen to make paths large."""
 
 from __future__ import annotations
 
@@ -8,17 +9,18 @@ from scipy import special
 from bayesfd._support.arrays import Array
 
 
-def corrected(paths: Array, optimism: Array, rows: int, used: int, seed: int) -> Array:
-    """Two things make the bootstrap too sure of a path in a small sample.
+def widened(draws: Array, rows: int, used: int, seed: int) -> Array:
+    """Spread as a t distribution. The bootstrap estimates a spread from products of scores, whose
+    kurtosis of 9 leaves a quarter of the rows as degrees of freedom. `used` counts parameters."""
+    freedom, centre = max(rows / 4, 4), draws.mean(axis=0)
+    widening = freedom / np.random.default_rng(seed).chisquare(freedom, len(draws))
+    return centre + (np.sqrt(widening * (rows + 1) / max(rows - used, 1)) * (draws - centre).T).T
 
-    Weights are chosen to make paths large: the estimate has that optimism once, and a replicate
-    has it again. And its spread is estimated from products of scores, whose kurtosis of 9
-    leaves a quarter of the rows as degrees of freedom. `used` counts the regression's parameters.
-    """
-    freedom = max(rows / 4, 4)
-    widening = freedom / np.random.default_rng(seed).chisquare(freedom, len(paths))
-    spread = np.sqrt(widening * (rows + 1) / max(rows - used, 1)) * (paths - paths.mean())
-    return paths.mean() - 2 * optimism.mean() + spread
+
+def corrected(paths: Array, optimism: Array, rows: int, used: int, seed: int) -> Array:
+    """Weights are chosen to make paths large: the estimate has that optimism once, and a replicate
+    has it again."""
+    return widened(paths, rows, used, seed) - 2 * optimism.mean()
 
 
 def score_test(

@@ -35,7 +35,7 @@ def add_criterion(
 ) -> None:
     """`levels` is empty for a model without groups."""
     pm, pt, first, total = scope.pm, scope.pt, criterion.parts[0], 0
-    model = first.model
+    model, shares = first.model, criterion.sizes / criterion.sizes.sum()
     standard = [part.values / unit for part, unit in zip(criterion.parts, criterion.whole()[1][0])]
     scores: list[list[TensorVariable]] = [[] for _ in standard]
     for k, (name, at, penalty) in enumerate(zip(model.names, first.where, first.penalties)):
@@ -56,7 +56,7 @@ def add_criterion(
             scores[g].append(pt.dot(values[:, at], weights))
             total += ((values[:, at] - pt.outer(scores[g][k], loadings[g])) ** 2).sum()
             for amount, each in zip(amounts[k], () if penalty is None else (weights, loadings[g])):
-                total += amount * pt.dot(each, pt.dot(penalty, each))
+                total += shares[g] * amount * pt.dot(each, pt.dot(penalty, each))
     if model.edges:
         paths = _tied(scope, "path", best.paths[0], criterion.equal_paths)
         for g, own in enumerate(scores):
