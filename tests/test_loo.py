@@ -7,7 +7,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayesfd as bfd
-from bayesfd._posterior import loo
+from bayesfd._posterior import loo, mild_rows
+from bayesfd._support import compat
 from bayesfd._support.compat import arviz
 
 
@@ -155,3 +156,15 @@ def test_leaving_out_a_distant_group_is_steady():
         for seed in (1, 2)
     ]
     assert values[0].warning or abs(values[0].elpd - values[1].elpd) < 2
+
+
+@pytest.mark.parametrize("spread", [0, 0.3])
+def test_psis_for_many_rows_is_arvizs(spread):
+    rng = np.random.default_rng(0)
+    densities = -((rng.normal(size=30) - rng.normal(0, 0.2, (1000, 1))) ** 2) / 2
+    log_weights = spread * rng.normal(size=1000)
+    smoothed, k = compat.smooth_weights(log_weights[:, None] - densities, 0.9)
+    ours = mild_rows.scores(densities, log_weights, 0.9)
+    assert ours[0] == pytest.approx(np.log(np.exp(smoothed + densities).sum(axis=0)), abs=1e-4)
+    assert ours[1] == pytest.approx(k, abs=0.03)  # ArviZ 1 rounds the tail's length down
+    assert ours[2] == pytest.approx(np.log(np.average(np.exp(densities), 0, np.exp(log_weights))))

@@ -221,7 +221,7 @@ def _run_chains(warm: _Chain, state: State, settings: Settings) -> list[tuple[Ar
                 warm, {id(warm.rng): np.random.default_rng(seed), id(state): state}
             )
             chain.restart(0.5)
-            steps, wanted = [], length
+            steps, wanted = list[tuple[Array, Array]](), length
             while len(steps) < wanted:
                 steps.append(chain.step())
                 if len(steps) == length:

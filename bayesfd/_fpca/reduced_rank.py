@@ -6,9 +6,9 @@ one algorithm serves dense, gappy, irregular and sparse curves.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg
@@ -17,6 +17,7 @@ from bayesfd._splines.basis import Basis, stable_signs
 from bayesfd._splines.smoother import observed_patterns
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError
+from bayesfd._support.parallel import run_all
 from bayesfd._support.storage import stored
 
 _WARM_UP, _THINNING = 20, 3
@@ -152,10 +153,11 @@ class ReducedRank:
             result.append(total * np.log(max(squares / total, 1e-14)) + 2 * len(scores) * rank)
         return np.array(result)
 
-    def bootstrap(self, moments: Moments, weights: Iterable[Array]) -> Iterator[ReducedRank]:
+    def bootstrap(self, moments: Moments, weights: Iterable[Array]) -> list[ReducedRank]:
         """The model under each weighting of the curves, with the smoothing held fixed."""
         splines = _Splines(self.basis, moments)
-        return (self._refined(splines, each / each.mean(), 1e-3) for each in weights)
+        jobs = [partial(self._refined, splines, each / each.mean(), 1e-3) for each in weights]
+        return run_all(jobs, label="Repeating the FPCA")
 
     def _refined(
         self, splines: _Splines, weights: Array | None = None, tolerance: float = 1e-4
@@ -198,13 +200,18 @@ class ReducedRank:
         # (patterns, columns, k): each column's function, times each pattern's B'B.
         products = moments.times_gram(columns.T).transpose(0, 2, 1).copy()
         for j in range(len(columns)):
-            target = targets[j] - np.tensordot(second[:, j], products, 2)
+            target = targets[j] - second[:, j].ravel() @ products.reshape(-1, products.shape[2])
             target += diagonal[:, j] @ products[:, j]
-            frame, variances, freedom, unit = splines.factorised(diagonal[:, j], roughness[j])
-            coordinates = variances * (target @ frame)
-            if rng is not None:
-                coordinates += np.sqrt(self.noise * variances) * rng.standard_normal(len(target))
-            columns[j] = frame @ coordinates
+            if weights is not None and len(diagonal) > 1:  # the bootstrap needs only the solution
+                columns[j] = splines.solved(diagonal[:, j], roughness[j], target)
+            else:
+                frame, variances, freedom, unit = splines.factorised(diagonal[:, j], roughness[j])
+                coordinates = variances * (target @ frame)
+                if rng is not None:
+                    coordinates += np.sqrt(self.noise * variances) * rng.standard_normal(
+                        len(target)
+                    )
+                columns[j] = frame @ coordinates
             products[:, j] = moments.times_gram(columns[j][:, None])[..., 0]
             if weights is None and rng is None:  # Fellner–Schall, on the marginal likelihood
                 wiggle = max(columns[j] @ splines.penalty @ columns[j], 1e-300)
@@ -236,6 +243,16 @@ class _Splines:
             self._shares, self._frame = linalg.eigh(gram, gram + self.penalty)
             self._shares = np.clip(self._shares, 1e-14, 1)
 
+    def _system(self, weights: Array, roughness: float) -> tuple[Array, Array]:
+        gram = (weights @ self.moments.gram.reshape(len(weights), -1)).reshape(self.penalty.shape)
+        system = gram + roughness * self.penalty
+        system.ravel()[:: len(system) + 1] += 1e-10 * float(weights @ self._traces)
+        return gram, system
+
+    def solved(self, weights: Array, roughness: float, target: Array) -> Array:
+        root = linalg.cho_factor(self._system(weights, roughness)[1].T, check_finite=False)
+        return linalg.cho_solve(root, target, check_finite=False)
+
     def factorised(self, weights: Array, roughness: float) -> tuple[Array, Array, float, float]:
         """For A = Σ weights · B'B + roughness · penalty: F and v with A⁻¹ = F diag(v) F', the
         degrees of freedom, and the size of the first part."""
@@ -243,8 +260,7 @@ class _Splines:
         if len(weights) == 1:
             variances = 1 / (weights[0] * self._shares + roughness * (1 - self._shares))
             return self._frame, variances, float(weights[0] * self._shares @ variances), unit
-        gram = np.tensordot(weights, self.moments.gram, 1)
-        system = gram + roughness * self.penalty + 1e-10 * unit * np.eye(len(gram))
+        gram, system = self._system(weights, roughness)
         frame = linalg.lapack.dtrtri(np.linalg.cholesky(system), lower=True)[0].T
         return frame, np.ones(len(gram)), float((gram @ frame * frame).sum()), unit
 

@@ -1,7 +1,10 @@
 """Compiling with Numba, whose cache is a convenience and never a requirement."""
 
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -13,6 +16,15 @@ _Kernel = Callable[..., Any]
 _OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 
 
+@cache
+def _stamp() -> str:
+    """Of the kernels that others call. Numba notices only a change in a function's own file, and
+    would go on running a caller with the old callee built in."""
+    folder = Path(__file__).parent
+    files = [*sorted(folder.glob("*_kernels.py")), *folder.glob("ridges.py")]
+    return f"{zlib.crc32(b''.join(file.read_bytes() for file in files)):08x}"
+
+
 def compiled(signature: str, allocates: bool = False) -> Callable[[_Kernel], _Kernel]:
     """A kernel that makes no arrays need not count references to those that it is passed, which
     would cost more than its arithmetic, at each call."""
@@ -20,6 +32,7 @@ def compiled(signature: str, allocates: bool = False) -> Callable[[_Kernel], _Ke
 
     def compile_it(function: _Kernel) -> _Kernel:
         progress.pulse()
+        function.__qualname__ += f"_{_stamp()}"  # which names the cache's files
         with suppress(Exception):
             return numba.njit(signature, cache=True, **options)(function)
         with suppress(Exception):  # the cache may be damaged: empty it, and write it anew

@@ -15,7 +15,7 @@ from bayesfd._inference.factor import Curvature, Factor
 from bayesfd._inference.group_matrix import GroupMatrix
 from bayesfd._inference.problem import Likelihood
 from bayesfd._priors.gaussian import GaussianPrior
-from bayesfd._support.arrays import Array, blocks
+from bayesfd._support.arrays import IN_CACHE, Array, blocks
 from bayesfd._terms.design import Design, Inputs
 from bayesfd._terms.family_term import FamilyTerm, find_family_term
 
@@ -252,7 +252,7 @@ class Glm(Likelihood):
 
     def pointwise(self, theta: Array, aux: Array, rows: Array) -> Array:
         result = np.empty((len(theta), len(rows)))
-        for at in blocks(len(rows), len(theta) * (1 if self.response.blur is None else 10)):
+        for at in blocks(len(rows), len(theta) * IN_CACHE):
             eta, row_aux = self.predictor(theta, rows[at]), self.row_aux(theta, aux, rows[at])
             result[:, at] = self.response.log_density(eta, row_aux, rows[at])
         return result

@@ -19,6 +19,7 @@ from bayesfd._inference.family_kernels import (
     LOGIT,
     row_terms,
 )
+from bayesfd._inference.prior_kernels import add
 from bayesfd._splines.quadrature import normal_rule
 from bayesfd._support.arrays import Array
 
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 COUNT, OFFSET, Y, TRIALS, FLATTENING, BLUR, AUX_0, AUX_1, BY_AUX_0, BY_AUX_1 = range(10)
 # The design is held as transposed blocks of this many rows, which stay in the fastest cache
 # between the predictor and the gradient, and whose loops vectorise whatever their width.
-BLOCK = 64
+BLOCK = 128
 DESIGN_SIGNATURE = f"float64[:, :, ::1], int64[:, ::1], {M}"
 ROWS_SIGNATURE = f"int64, int64, {M}, {V}, {DESIGN_SIGNATURE}"
 Evaluate = Callable[[Array], tuple[float, Array]]
@@ -160,10 +161,13 @@ def predict_block(
     block, first = blocks[number], number * BLOCK
     for i in range(BLOCK):
         eta[i] = 0.0
-    for j in range(len(block)):
-        row, coefficient = block[j], theta[j]
+    for j in range(0, len(block) - 3, 4):  # four at a time, to spare loading and storing eta
+        a, b, c, d = theta[j], theta[j + 1], theta[j + 2], theta[j + 3]
+        first_row, second, third, fourth = block[j], block[j + 1], block[j + 2], block[j + 3]
         for i in range(BLOCK):
-            eta[i] += coefficient * row[i]
+            eta[i] += a * first_row[i] + b * second[i] + c * third[i] + d * fourth[i]
+    for j in range(len(block) - len(block) % 4, len(block)):
+        add(eta, theta[j], block[j])
     for i in range(min(BLOCK, len(columns) - first)):
         for j in range(columns.shape[1]):
             eta[i] += values[first + i, j] * theta[columns[first + i, j]]
@@ -204,8 +208,15 @@ def _linear(
         predict_block(eta, theta, number, blocks, columns, values)
         for k in range(min(BLOCK, len(columns) - number * BLOCK)):
             i = number * BLOCK + k
-            value, eta[k], _ = over_error(family, link, table, i, eta[k], 0.0, nodes)
-            total += value
+            count = table[COUNT, i]
+            if table[BLUR, i] or table[FLATTENING, i] != 1 or not count:
+                value, eta[k], _ = over_error(family, link, table, i, eta[k], 0.0, nodes)
+                total += value
+                continue
+            y, n, a, b = table[Y, i], table[TRIALS, i], table[AUX_0, i], table[AUX_1, i]
+            terms = row_terms(family, link, y, n, eta[k] + table[OFFSET, i], a, b)
+            total, eta[k] = total + count * terms[0], count * terms[1]
+            table[BY_AUX_0, i], table[BY_AUX_1, i] = count * terms[2], count * terms[3]
         pull_back_block(slope, eta, number, blocks, columns, values)
     return total
 

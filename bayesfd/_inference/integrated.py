@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 from bayesfd._inference.factor import Factor
 from bayesfd._priors.gaussian import GaussianPrior
+from bayesfd._support import progress
 from bayesfd._support.arrays import Array, blocks
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ def all_coefficients(
     if groups and not is_single and not groups.is_diagonal:
         group_columns = groups.transposed.T[rows].toarray()
     for draw, (scales, precision) in enumerate(zip(rho, prior.precision(rho))):
+        progress.pulse()
         if glm.is_normal:
             variance = np.full(len(rows), np.exp(2 * scales[0]))
             curvature, target = unit.scaled(1 / variance[0]), score / variance[0]
@@ -85,6 +87,7 @@ def group_effect(
     means, precisions = _given_the_others(prior, theta, rho, positions)
     result = np.empty((len(theta), len(folds)))
     for j, fold in enumerate(folds):
+        progress.pulse()
         if (codes[fold] != codes[fold[0]]).any():
             result[:, j] = glm.weighted(glm.pointwise(theta, aux, fold), fold).sum(axis=1)
             continue

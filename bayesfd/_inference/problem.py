@@ -97,6 +97,18 @@ class Likelihood:
         return theta
 
 
+def as_kernel(
+    evaluate: Callable[[Array, Array], tuple[float, Array, Array]], theta: Array, aux: Array
+) -> Callable[[Array], tuple[float, Array]]:
+    @np.errstate(all="ignore")
+    def kernel(by_scales: Array) -> tuple[float, Array]:
+        value, slope, by_aux = evaluate(theta, aux)
+        by_scales[: len(aux)] += by_aux
+        return value, slope
+
+    return kernel
+
+
 @dataclass(frozen=True)
 class Problem:
     likelihood: Likelihood

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from bayesfd._inference.working import WorkingModel
 from bayesfd._support import progress
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError
+from bayesfd._support.parallel import run_all
 
 _RIVAL_MARGIN = 2.0
 # A mode of the scales that is lighter than the heaviest by more than this, in logs, is dropped.
@@ -54,7 +56,8 @@ def _retuned(problem: Problem, mode: Mode, heaviest: Mode) -> Mode:
 
 def _ranked_modes(problem: Problem, rho: Array, starts: list[Array]) -> list[Conditional]:
     steps = 200 if len(starts) == 1 else 25
-    found = [conditional_mode(problem, rho, start, steps, 1e-6) for start in starts]
+    search = np.errstate(all="ignore")(conditional_mode)
+    found = run_all([partial(search, problem, rho, start, steps, 1e-6) for start in starts])
     return sorted(filter(None, found), key=lambda at: -at.value)
 
 

@@ -18,6 +18,7 @@ import numpy as np
 
 from bayesfd._inference.factor import Curvature, Factor
 from bayesfd._inference.laplace import Mode
+from bayesfd._inference.problem import as_kernel
 from bayesfd._inference.ridges import Ridges
 from bayesfd._inference.working import WorkingModel
 from bayesfd._priors.gaussian import GaussianPrior
@@ -88,17 +89,8 @@ class Target:
 
     def _general(self, theta: Array, rho: Array) -> Callable[[Array], tuple[float, Array]]:
         """The likelihood of whatever these two arrays hold, as `Likelihood.kernel` gives it."""
-        likelihood, n_aux = self.problem.likelihood, self.problem.n_aux
-        if (kernel := likelihood.kernel(theta, rho[:n_aux])) is not None:
-            return kernel
-
-        def evaluate(by_rho: Array) -> tuple[float, Array]:
-            with np.errstate(all="ignore"):
-                value, slope, by_aux = likelihood.evaluate(theta, rho[:n_aux])
-                by_rho[:n_aux] += by_aux
-            return value, slope
-
-        return evaluate
+        likelihood, aux = self.problem.likelihood, rho[: self.problem.n_aux]
+        return likelihood.kernel(theta, aux) or as_kernel(likelihood.evaluate, theta, aux)
 
     def log_densities(self, positions: Array) -> Array:
         if not self.collapsed:

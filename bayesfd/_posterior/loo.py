@@ -13,18 +13,20 @@ from bayesfd._inference.nuts import Settings
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._inference.run import infer
 from bayesfd._inference.search import find_mode
+from bayesfd._posterior import mild_rows
 from bayesfd._posterior.abilities import SelfValidating
 from bayesfd._posterior.importance import Weighted, corrected
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._posterior.predict import FITTED
 from bayesfd._posterior.scores import Residuals
-from bayesfd._support import compat
+from bayesfd._support import compat, progress
 from bayesfd._support.arrays import Array, blocks
 from bayesfd._support.errors import FitWarning, FormulaError, listed, warn
-from bayesfd._support.parallel import child_seeds, run_all
+from bayesfd._support.parallel import child_seeds, in_blocks, run_all
 from bayesfd._support.types import Executor, LooResult
 
 _FEWEST_DRAWS = 100
+_MANY = 1000  # rows
 _REFIT_DRAWS = 1000
 _FEWEST_EFFECTIVE = 3
 _OTHER_FIT = 5.0
@@ -143,22 +145,30 @@ def leave_out(
     )
     folds = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     elpd, k, fitted = np.empty((3, len(folds)))
-    for at in blocks(len(folds), draws.count * max(map(len, folds))):
-        starts = np.cumsum([0, *map(len, folds[at])])[:-1]
-        densities = np.add.reduceat(
-            log_likelihood(problem, draws, np.concatenate(folds[at])), starts, 1
-        )
-        elpd[at], k[at] = _psis(densities, log_weights, efficiency)
-        fitted[at] = _mean_density(densities, log_weights)
+
+    def score(at: slice) -> None:
+        densities = log_likelihood(problem, draws, np.concatenate(folds[at]))
+        if densities.shape[1] > len(folds[at]):
+            densities = np.add.reduceat(densities, np.cumsum([0, *map(len, folds[at])])[:-1], 1)
+        left = np.arange(at.start, at.stop)
+        if len(folds) > _MANY:
+            elpd[at], k[at], fitted[at] = mild_rows.scores(densities, log_weights, efficiency)
+            is_hard = ~(k[at] < _INTEGRATE_ABOVE)
+            left, densities = left[is_hard], densities[:, is_hard]
+        if len(left):
+            elpd[left], k[left] = _psis(densities, log_weights, efficiency)
+            fitted[left] = _mean_density(densities, log_weights)
+
+    in_blocks(score, blocks(len(folds), draws.count * max(map(len, folds))), "Leaving out")
     good_k = _good_k(draws.count)
     repair, first_k = np.full(len(folds), "none", dtype="U10"), k.copy()
     integrate = problem.likelihood.integrated(problem.prior, draws.theta[1:], draws.rho[1:])
     if integrate is not None:
         noisy = np.flatnonzero(k > _INTEGRATE_ABOVE)
-        for at in blocks(len(noisy), draws.count):
-            elpd[noisy[at]], k[noisy[at]] = _psis(
-                integrate([folds[j] for j in noisy[at]]), log_weights, efficiency
-            )
+        with progress.task("Integrating over what the hardest rows sway"):
+            for at in blocks(len(noisy), draws.count):
+                densities = integrate([folds[j] for j in noisy[at]])
+                elpd[noisy[at]], k[noisy[at]] = _psis(densities, log_weights, efficiency)
         repair[noisy] = "integrated"
     worst = np.argsort(-k, kind="stable")[: min(max_refits, int((k > good_k).sum()))]
     for j, value in zip(worst, _refits(posterior, [folds[j] for j in worst], True, executor)):

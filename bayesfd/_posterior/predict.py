@@ -12,9 +12,12 @@ from bayesfd._families.response import Response
 from bayesfd._posterior.bands import interval
 from bayesfd._posterior.description import Forecast
 from bayesfd._posterior.posterior import Posterior
-from bayesfd._support.arrays import Array, blocks
+from bayesfd._support import progress
+from bayesfd._support.arrays import IN_CACHE, Array, blocks
 from bayesfd._support.errors import FitWarning, one_of, warn
+from bayesfd._support.parallel import in_blocks
 
+_MANY = 5000  # rows
 # A kind for our own use: the mean given what was observed, where "mean" is given the true curves.
 FITTED = "fitted"
 # Another: a Cox model's whole linear predictor, where "link" is less that of the average row.
@@ -56,10 +59,20 @@ def summarise(posterior: Posterior, forecast: Forecast, kind: str, prob: float) 
         forecast = replace(forecast, outputs=forecast.link_outputs)
     rng, width = np.random.default_rng(posterior.seed), len(forecast.outputs)
     table = np.empty((3, len(forecast.index), width))
-    for rows in blocks(len(forecast.index), len(posterior.draws.theta) * width):
+
+    def fill(rows: slice) -> None:
         values = forecast.block(rows, kind, rng)
         table[0, rows] = posterior.estimate(values)
-        table[1:, rows] = np.where(np.isnan(values).any(axis=0), np.nan, interval(values[1:], prob))
+        table[1:, rows] = np.where(np.isnan(values.sum(axis=0)), np.nan, interval(values[1:], prob))
+
+    count, size = len(forecast.index), len(posterior.draws.theta) * width
+    if kind == "response":  # whose random numbers come in order
+        with progress.task("Predicting", count) as task:
+            for rows in blocks(count, size):
+                fill(rows)
+                task.advance(rows.stop - rows.start)
+    else:
+        in_blocks(fill, blocks(count, size * (IN_CACHE if count > _MANY else 1)), "Predicting")
     if (lost := np.isnan(table).any(axis=(0, 2))).any():
         warn(
             f"In {lost.sum()} rows the link gives no valid mean in some draws, so their "

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 BLOCK_VALUES = 2_000_000
+IN_CACHE = 12  # blocks this many times smaller stay in the processor's cache
 
 
 def blocks(n_rows: int, values_per_row: int) -> Iterator[slice]:

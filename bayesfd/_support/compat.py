@@ -3,6 +3,7 @@
 import importlib
 import os
 import sys
+import threading
 import warnings
 from functools import cache
 from tempfile import TemporaryDirectory
@@ -12,6 +13,8 @@ import numpy as np
 import xarray as xr
 
 from bayesfd._support.arrays import Array
+
+_FILTERS = threading.Lock()  # threads that changed them at once could leave all warnings off
 
 
 @cache
@@ -59,7 +62,7 @@ def smooth_weights(log_ratios: Array, efficiency: float = 1.0) -> tuple[Array, A
     varied = np.ptp(ratios, axis=1) > 1e-9
     weights, k = np.full(ratios.shape, -np.log(ratios.shape[1])), np.zeros(len(ratios))
     if varied.any():
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
+        with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             if _is_legacy():
                 weights[varied], k[varied] = arviz().psislw(ratios[varied], efficiency)

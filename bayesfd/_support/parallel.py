@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import cache, partial
@@ -84,6 +84,11 @@ def attempt_all(
         for future in futures:
             future.cancel()
     return results
+
+
+def in_blocks(work: Callable[[slice], None], rows: Iterable[slice], label: str) -> None:
+    """For NumPy's work on large arrays, which threads can share."""
+    run_all([partial(work, each) for each in rows], label=label, fork=False)
 
 
 def run_all(

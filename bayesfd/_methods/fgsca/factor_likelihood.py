@@ -7,6 +7,7 @@ serves them all. Scores follow the path model with unit disturbances, rescaled t
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy import linalg
 
 from bayesfd._fpca.reduced_rank import Moments
 from bayesfd._inference.factor import Curvature
-from bayesfd._inference.problem import Likelihood
+from bayesfd._inference.problem import Likelihood, as_kernel
 from bayesfd._support.arrays import Array, blocks
 
 # The noise of a component's only column, which cannot be learnt: next to none.
@@ -191,6 +192,41 @@ class FactorLikelihood(Likelihood):
         )
         by_noise = (precision * expected - self._counts)[layout.noisy]
         return value - self._counts @ log_noise, slope, by_noise
+
+    def compiled(self) -> Callable[[Array, Array], tuple[float, Array, Array]]:
+        """`evaluate`, several times faster. The gradient by theta is overwritten by each call."""
+        from bayesfd._methods.fgsca import kernels
+
+        layout, data = self.layout, self.data
+        slope = np.zeros(layout.mapping.shape[1] + layout.arrows.shape[1])
+        log_noise, by_noise = (
+            layout.log_noise(np.zeros(len(layout.noisy))),
+            np.zeros(len(self._owner)),
+        )
+        whole = layout.arrows, self._owner, np.where(self._weights > 0, data.pattern, -1)
+        totals = (
+            self._sizes,
+            data.gram,
+            data.cross.swapaxes(0, 1),
+            self._sums,
+            self._squares,
+            self._counts,
+        )
+        arguments = (
+            np.array(layout.mapping, float, order="C"),
+            *(np.array(each, np.int64, order="C") for each in whole),
+            *(np.array(each, float, order="C") for each in totals),
+        )
+
+        def evaluate(theta: Array, aux: Array) -> tuple[float, Array, Array]:
+            log_noise[layout.noisy] = aux
+            value = kernels.evaluate(theta, log_noise, slope, by_noise, *arguments)
+            return value, slope, by_noise[layout.noisy]
+
+        return evaluate
+
+    def kernel(self, theta: Array, aux: Array) -> Callable[[Array], tuple[float, Array]] | None:
+        return as_kernel(self.compiled(), theta, aux)
 
     def curvature(self, theta: Array, aux: Array) -> Curvature:
         """The Fisher information of a normal with covariance ΛΦΛ' + noise, summed over patterns."""

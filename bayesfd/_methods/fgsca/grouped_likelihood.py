@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import graphlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from bayesfd._inference.factor import Curvature
-from bayesfd._inference.problem import Likelihood
+from bayesfd._inference.problem import Likelihood, as_kernel
 from bayesfd._methods.fgsca.factor_likelihood import FactorLikelihood
 from bayesfd._support.arrays import Array
 
@@ -133,12 +133,20 @@ class GroupedLikelihood(Likelihood):
             total[-slopes.shape[2] :] += slopes[code].T @ values[plain:]
 
     def evaluate(self, theta: Array, aux: Array) -> tuple[float, Array, Array]:
+        return self._summed([part.evaluate for part in self.parts], theta, aux)
+
+    def kernel(self, theta: Array, aux: Array) -> Callable[[Array], tuple[float, Array]] | None:
+        return as_kernel(partial(self._summed, [p.compiled() for p in self.parts]), theta, aux)
+
+    def _summed(
+        self, parts: list[Callable[..., Any]], theta: Array, aux: Array
+    ) -> tuple[float, Array, Array]:
         (thetas, slopes), noises = self.sharing.with_slopes(theta), self.sharing.noises(aux)
         total, by_theta, by_aux = 0.0, np.zeros(len(theta)), np.zeros(len(aux))
         if np.isnan(thetas).any():
             return -np.inf, by_theta, by_aux
-        for code, part in enumerate(self.parts):
-            value, by_own, by_noise = part.evaluate(thetas[code], noises[code])
+        for code, part in enumerate(parts):
+            value, by_own, by_noise = part(np.array(thetas[code]), noises[code])
             total += value
             self._pull_back(code, by_own, slopes, by_theta)
             by_aux[self.sharing.noise_places[code]] += by_noise

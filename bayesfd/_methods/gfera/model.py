@@ -14,6 +14,7 @@ from bayesfd._families.response import Response, check_enough_rows
 from bayesfd._famm import effects
 from bayesfd._formula.options import Sizes, per_name
 from bayesfd._formula.parser import Call, Formula, Variable, parse_formula
+from bayesfd._methods.family_terms import learn_design
 from bayesfd._methods.famm.setup import Setup
 from bayesfd._methods.gfera import functional  # noqa: F401  (for saved fits)
 from bayesfd._methods.gfera.curves import CurveComponents
@@ -50,7 +51,7 @@ class GFERA(Model):
         Such as ``"y ~ cca + rcst + body + sex"``. Each set of curves, bare or as ``lf(cca, k=10)``,
         and each block is a component; other terms are as in FGAM. The left side may be several
         responses, ``"fat + water ~ …"``, or one set of curves (FERA).
-    data, family, link, trials, event, sigma, priors, missing
+    data, family, link, trials, event, levels, sigma, priors, missing
         As for FGAM. With several responses, `family`, `link`, `trials` and `event` may be dicts.
     blocks
         Sets of scalars, such as ``{"body": ["height", "weight"]}``.
@@ -81,6 +82,7 @@ class GFERA(Model):
         link: PerName[str] | Sequence[str] = None,
         trials: Any = None,
         event: object = None,
+        levels: Sequence[object] | None = None,
         sigma: str | None = None,
         k: PerName[int] = None,
         derivative: PerName[int] = None,
@@ -125,7 +127,7 @@ class GFERA(Model):
             "domain": domain,
         }
         given = {"family": family, "link": link, "trials": trials, "event": event}
-        with_responses = _with_responses(rest, table, given, response_k)
+        with_responses = _with_responses(rest, table, given, levels, response_k)
 
         def learn_set(
             call: Call, name: str, sizes: Sizes, beside: Array
@@ -149,7 +151,12 @@ class GFERA(Model):
                     with_responses, learnt, sizes, priors, shared_roughness
                 )
             model, choices = copy.copy(with_responses), given_choices or PriorChoices(priors)
-            model.design, model.inputs = Design.learn(rest, table, sizes)
+            if isinstance(model, OneResponse):
+                model.response, model.design, model.inputs = learn_design(
+                    model.response, rest, table, sizes
+                )
+            else:
+                model.design, model.inputs = Design.learn(rest, table, sizes)
             beside = model.design.covariate_columns(model.inputs)
             learnt = [learn_set(call, name, sizes, beside) for call, name in zip(calls, names)]
             model.sets = [each for each, _ in learnt]
@@ -233,13 +240,14 @@ def _separate_sets(
 
 
 def _with_responses(
-    formula: Formula, table: Table, given: dict[str, Any], response_k: int | None
+    formula: Formula, table: Table, given: dict[str, Any], levels: object, response_k: int | None
 ) -> Any:
     """The description that these responses call for, holding them; for curves, a `Setup`."""
     names = formula.responses
     model: Any
-    if formula.dispersion and (len(names) > 1 or table.has_curves(names[0])):
-        raise FormulaError("sigma= needs one scalar response.")
+    for option, value in (("sigma=", formula.dispersion), ("levels=", levels)):
+        if value is not None and (len(names) > 1 or table.has_curves(names[0])):
+            raise FormulaError(f"{option} needs one scalar response.")
     if any(table.has_curves(name) for name in names):
         if len(names) > 1:
             raise FormulaError("A functional response must be the only one.")
@@ -259,7 +267,7 @@ def _with_responses(
     for name in names:
         chosen = {key: per_name(value, name, names, key) for key, value in given.items()}
         chosen |= {"family": chosen["family"] or "gaussian", "formula": formula}
-        responses.append(Response.learn(table, name, **chosen))
+        responses.append(Response.learn(table, name, levels=levels, **chosen))
     if len(responses) > 1:
         model = SeveralResponses()
         model.responses = responses

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayesfd._inference.compiling import compiled
-from bayesfd._inference.kernels import _dot
+from bayesfd._inference.prior_kernels import dot
 from bayesfd._support.arrays import Array
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def _predict(
     count, first = table.shape[1], len(columns) - len(shared)
     for c in range(count):
         for k in range(len(units)):
-            units[k, c] = table[first + k, c] / math.sqrt(_dot(table[first + k], table[first + k]))
+            units[k, c] = table[first + k, c] / math.sqrt(dot(table[first + k], table[first + k]))
         departures[c] = math.tanh((table[-1, c] - table[-1].sum() / count) / bound)
         for i in range(len(offset)):
             eta[c, i] = offset[i]
@@ -89,21 +89,21 @@ def _pull_back(
     count, first = table.shape[1], len(columns) - len(shared)
     for j in range(first + len(units)):
         for c in range(count):
-            by_table[j, c] = _dot(columns[j], by_eta[c]) if j < first else 0.0
+            by_table[j, c] = dot(columns[j], by_eta[c]) if j < first else 0.0
     for j, k in enumerate(owners):
         by_shared[j] = 0.0
         for c in range(count):
-            slope = _dot(columns[first + j], by_eta[c])
+            slope = dot(columns[first + j], by_eta[c])
             if k >= 0:
                 by_table[first + k, c] += slope * math.sqrt(count) * shared[j]
                 slope *= math.sqrt(count) * units[k, c]
             by_shared[j] += slope
     value = 0.0
     for k in range(len(units)):
-        radius = math.sqrt(_dot(table[first + k], table[first + k]))
+        radius = math.sqrt(dot(table[first + k], table[first + k]))
         radial = math.log(radius) / radius_sds[k] ** 2
         value -= radial * math.log(radius) / 2
-        along = _dot(by_table[first + k], units[k]) + radial
+        along = dot(by_table[first + k], units[k]) + radial
         for c in range(count):
             by_table[first + k, c] = (by_table[first + k, c] - units[k, c] * along) / radius
     return value
@@ -116,7 +116,7 @@ def _pull_dispersion(
     """Fills the gradient by the table's last row, and returns that by the typical dispersion."""
     total = 0.0
     for c in range(len(by_raw)):
-        slope = _dot(members[c], by_rows[c])
+        slope = dot(members[c], by_rows[c])
         by_raw[c], total = slope * power * (1 - departures[c] ** 2), total + slope
     mean = by_raw.sum() / len(by_raw)
     for c in range(len(by_raw)):
