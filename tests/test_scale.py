@@ -13,6 +13,7 @@ from helpers import GRID, curve_values, quick, wide
 
 import bayesfd as bfd
 from bayesfd._data import curves
+from bayesfd._preparation import prepare
 from bayesfd._support import arrays
 
 FORMULA = "y ~ af(x, k=5, transform='ecdf') + lf(x, k=6)"
@@ -96,6 +97,16 @@ def test_a_dask_cluster_survives_a_killed_worker(client, tmp_path):
         a.draws("x").equals(b.draws("x"))
         for a, b in zip(shared, bfd.fit_many(models, **options), strict=True)
     )
+
+
+def test_the_design_is_built_on_the_workers(client, monkeypatch):
+    frame, here = wide(2100), []
+    lazy = {"y": frame["y"], "x": bfd.Curves(da.from_array(curve_values(frame), (500, 10)), GRID)}
+    expected, check = quick(bfd.FGAM("y ~ af(x, k=5)", frame)), prepare.check_block
+    monkeypatch.setattr(prepare, "check_block", lambda *a: (here.append(len(a[0])), check(*a))[1])
+    found = quick(bfd.FGAM("y ~ af(x, k=5)", lazy)).predict(lazy)
+    assert not here and found.to_numpy() == pytest.approx(expected.predict(frame), abs=1e-6)
+    assert here == [2100]
 
 
 def test_grids_folds_and_bootstraps_on_dask_equal_a_serial_run(client):

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -27,15 +28,18 @@ from bayesfd._data.names import folded
 from bayesfd._splines.basis import Basis
 from bayesfd._splines.quadrature import trapezoid_weights
 from bayesfd._splines.smoother import Smoother
-from bayesfd._support import limits
-from bayesfd._support.arrays import Array, blocks
+from bayesfd._support import limits, progress
+from bayesfd._support.arrays import Array, blocks, consecutive
 from bayesfd._support.errors import DataError, FormulaError, listed, warn, whole_number
+from bayesfd._support.parallel import one_blas_thread, run_all
 from bayesfd._support.types import Data
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 TIME_NAMES = ("t", "time", "wavelength", "wavenumber", "position", "grid", "nm")
+_T = TypeVar("_T")
+HELD = 32  # blocks or chunks, whose results are held at once
 _DASK_BATCH_VALUES = 16_000_000
 
 
@@ -283,10 +287,60 @@ def in_blocks(curves: Curves, cost: int = 1) -> Iterator[tuple[slice, Array, Arr
         if end - edges[-1] >= most or end == n_rows:
             edges.append(end)
     for start, stop in pairwise(edges):
+        progress.pulse()
         batch = curves[start:stop]
         batch._values = np.asarray(batch._values)
         for rows in blocks(stop - start, width * cost):
             yield slice(start + rows.start, start + rows.stop), *points_of(batch[rows])
+
+
+def map_blocks(
+    curves: Curves,
+    work: Callable[..., _T],
+    by_row: Sequence[Any] = (),
+    cost: int = 1,
+    held: int = HELD,
+) -> Iterator[tuple[slice, _T]]:
+    """`work(values, times, *those rows of by_row)` for each block in turn. For a Dask array it runs
+    where the chunks are, and only its results come back."""
+    is_lazy = hasattr(curves._values, "dask")
+    values, by_row = curves._values, [curves._times if curves._times.ndim == 2 else None, *by_row]
+    grid, width = curves._times if curves._times.ndim == 1 else None, values.shape[1]
+    job: Any = partial(_on_blocks, work, grid, cost)
+    if is_lazy:
+        import dask
+
+        # A file that came as one huge chunk is read in parts.
+        most = max(1, _DASK_BATCH_VALUES // width)
+        values = values.rechunk((values.chunks[0] if max(values.chunks[0]) <= most else most, -1))
+        parts = list(zip(consecutive(values.chunks[0]), values.to_delayed().ravel()))
+        job = dask.delayed(job, traverse=False, pure=False)
+    else:
+        parts = [(rows, values[rows]) for rows in blocks(len(values), width * cost)]
+    for batch in (parts[j : j + held] for j in range(0, len(parts), held)):
+        given = [
+            (chunk, *(None if x is None else x[rows] for x in by_row)) for rows, chunk in batch
+        ]
+        if is_lazy:
+            results = dask.compute(*(job(*each) for each in given))
+        else:
+            results = run_all([partial(job, *each) for each in given], fork=False)
+        for (rows, _), result in zip(batch, results):
+            for at, value in result:
+                yield slice(rows.start + at.start, rows.start + at.stop), value
+        progress.pulse()
+
+
+def _on_blocks(
+    work: Callable[..., _T], grid: Array | None, cost: int, values: Array, *by_row: Any
+) -> list[tuple[slice, _T]]:
+    results = []
+    with one_blas_thread():
+        for rows in blocks(len(values), values.shape[1] * cost):
+            times, *others = (None if each is None else each[rows] for each in by_row)
+            block = np.asarray(values[rows], dtype=float)
+            results.append((rows, work(block, grid if times is None else times, *others)))
+    return results
 
 
 def like_training(curves: Curves, headers: list[str] | None, name: str) -> Curves:
@@ -334,10 +388,14 @@ def survey(curves: Curves, name: str, index: pd.Index | None = None) -> pd.DataF
     if index is None:
         index = pd.RangeIndex(len(curves)) if curves.ids is None else curves.ids
     counts, totals = np.empty(len(curves), dtype=int), np.empty(len(curves))
-    for rows, values, _ in in_blocks(curves):
-        counts[rows] = check_block(values, name, index[rows])
-        totals[rows] = np.nansum(values, axis=1)
+    for rows, found in map_blocks(curves, partial(_surveyed, name), [index]):
+        counts[rows], totals[rows] = found
     return pd.DataFrame({"count": counts, "mean": totals / counts})
+
+
+def _surveyed(name: str, values: Array, times: Array, index: pd.Index) -> tuple[Array, Array]:
+    counts = check_block(values, name, index)
+    return counts, (np.sum if counts.min() == values.shape[1] else np.nansum)(values, axis=1)
 
 
 def check_block(values: Array, name: str, index: pd.Index) -> Array:

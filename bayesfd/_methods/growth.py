@@ -55,6 +55,7 @@ def grown(describe: Callable[[Sizes], _D], table: Table, sizes: Sizes | None = N
         except DataError:  # it has no mode, which fitting will say
             return model
         sizes.needed |= needed
+        del model, modes  # before the next design is built
 
 
 def _settled(model: Any, modes: list[Mode], table: Table) -> Any:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from bayesfd._data.curves import (
+    HELD,
     Curves,
     check_block,
-    in_blocks,
     learn_smoother,
+    map_blocks,
     points_of,
     representative,
     representative_rows,
@@ -40,6 +43,8 @@ from bayesfd._support.arrays import BLOCK_VALUES, Array
 from bayesfd._support.errors import DataError
 from bayesfd._support.storage import stored
 
+_T = TypeVar("_T")
+Work = Callable[[Array, Errors | None], _T]
 _DENSE_POINTS = 50
 _DENSE_SHARE = 0.75
 _EVEN_POINTS = 15
@@ -167,16 +172,39 @@ class Preparation:
         return ((rows, values) for rows, values, _ in self.blocks_with_errors(table))
 
     def blocks_with_errors(self, table: Table) -> Iterator[tuple[slice, Array, Errors | None]]:
+        pairs = self.map(table, lambda values, errors: (values, errors), held=2)
+        return ((rows, values, errors) for rows, (values, errors) in pairs)
+
+    def _on_block(
+        self,
+        work: Work[_T],
+        is_new: bool,
+        values: Array,
+        times: Array,
+        index: pd.Index,
+        known: Array | None,
+    ) -> tuple[Array, Array | float, _T]:
+        counts = check_block(values, self.variable, index)
+        unseen = unobserved_shares(values, times, self.grid) if times.ndim == 2 and is_new else 0.0
+        return counts, unseen, work(*self._with_errors(values, times, known))
+
+    def map(
+        self, table: Table, work: Work[_T], sample: Array | None = None, held: int = HELD
+    ) -> Iterator[tuple[slice, _T]]:
+        """`work(prepared values, their errors)` for each block of rows, wherever those are. If
+        `learn`'s sample was all of the curves, they are not prepared again."""
+        if sample is not None and len(sample) == len(table) and not self.filler:
+            yield slice(0, len(table)), work(sample, None)
+            return
         curves = table.curves(self.variable)
-        known = self.filler.read(table) if self.filler else None
+        by_row = table.index, self.filler.read(table) if self.filler else None
         if not table.training:
             check_domain(curves, self.grid, self.variable, self.sparse_model is not None)
         counts, unseen = np.empty(len(curves), dtype=int), np.zeros(len(curves))
-        for rows, values, times in in_blocks(curves, self._cost(curves)):
-            counts[rows] = check_block(values, self.variable, table.index[rows])
-            if times.ndim == 2 and not table.training:
-                unseen[rows] = unobserved_shares(values, times, self.grid)
-            yield rows, *self._with_errors(values, times, None if known is None else known[rows])
+        on_block = partial(self._on_block, work, not table.training)
+        for rows, found in map_blocks(curves, on_block, by_row, self._cost(curves), held):
+            counts[rows], unseen[rows], result = found
+            yield rows, result
         if table.training or self.sparse_model is not None:
             return
         new_grid = working_grid(curves)
@@ -200,14 +228,6 @@ class Preparation:
         return (
             max(1, BLOCK_VALUES // (_FILLED_ROWS * curves._values.shape[1])) if self.filler else 1
         )
-
-    def training_blocks(
-        self, table: Table, sample: Array
-    ) -> Iterator[tuple[slice, Array, Errors | None]]:
-        """Without doing the work again if `learn`'s sample was all of the curves."""
-        if len(sample) == len(table) and not self.filler:
-            return iter([(slice(0, len(table)), sample, None)])
-        return self.blocks_with_errors(table)
 
     def apply(self, table: Table) -> Array:
         key = "preparation", self.variable, self.derivative, self.noise

@@ -13,7 +13,7 @@ from bayesfd._priors.distributions import Prior
 from bayesfd._priors.gaussian import GaussianPrior, Penalty, PriorContext, Scale
 from bayesfd._priors.profile import Profile
 from bayesfd._splines.basis import Basis
-from bayesfd._support.arrays import Array
+from bayesfd._support.arrays import Array, blocks
 from bayesfd._support.errors import DataError
 from bayesfd._support.storage import stored
 
@@ -95,9 +95,9 @@ class RandomWalk:
             mapping = mapping[:, nested]
             eigenvalues = {axis: values[nested] for axis, values in eigenvalues.items()}
         centre = raw.mean(axis=0) * centred
-        columns = (raw - centre) @ mapping
-        variances = (columns**2).mean(axis=0)
-        if not variances.max() > 1e-24 * (raw**2).mean():
+        columns = _mapped(raw, centre, mapping)
+        variances = np.einsum("ij,ij->j", columns, columns) / len(raw)
+        if not variances.max() > 1e-24 * np.einsum("ij,ij->", raw, raw) / raw.size:
             raise DataError(f"{where} is the same in every row, so it can explain nothing.")
         # The floor keeps directions that the data cannot see from getting an endless prior.
         floor = 1e-6 * variances.max()
@@ -160,7 +160,7 @@ class RandomWalk:
         return np.where(total > 0, total, np.inf) ** -0.5
 
     def design(self, raw: Array) -> Array:
-        return (raw - self.centre) @ self.mapping
+        return _mapped(raw, self.centre, self.mapping)
 
     def coefficients(self, theta: Array) -> Array:
         return theta @ self.mapping.T
@@ -217,3 +217,11 @@ class RandomWalk:
                 replace(penalty, profile=profile, profile_scales=scales, guides=self.guides)
             )
         return GaussianPrior(mean, fixed, penalties)
+
+
+def _mapped(raw: Array, centre: Array, mapping: Array) -> Array:
+    """A block at a time, for a design may be most of the memory in use."""
+    columns = np.empty((*raw.shape[:-1], mapping.shape[1]))
+    for rows in blocks(len(raw), raw.shape[-1]) if raw.ndim > 1 else [slice(None)]:
+        columns[rows] = (raw[rows] - centre) @ mapping
+    return columns

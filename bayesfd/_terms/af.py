@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from bayesfd._support import limits
 from bayesfd._support.arrays import Array, blocks
 from bayesfd._support.errors import FormulaError, one_of
 from bayesfd._support.storage import stored
-from bayesfd._terms.curve_term import CurveTerm, weighted_basis
+from bayesfd._terms.curve_term import CurveTerm, envelope, weighted_basis
 from bayesfd._terms.refinement import Refinement
 from bayesfd._terms.smooth import LARGEST_SURFACE, finer_waves, roughness_text
 
@@ -65,18 +66,16 @@ class Surface(CurveTerm, function="af", options=(*CURVE_OPTIONS, "by", "transfor
         )
         cdf = _learn_cdf(options, sample)
         lowest, highest = sample.min(axis=0), sample.max(axis=0)
-        for _, values, _ in preparation.training_blocks(table, sample):
-            lowest, highest = np.minimum(lowest, values.min(0)), np.maximum(highest, values.max(0))
+        for _, (low, high) in preparation.map(table, envelope, sample):
+            lowest, highest = np.minimum(lowest, low), np.maximum(highest, high)
         if cdf is None:
             x_basis = options.basis(np.append(lowest, highest), 7, "x")
         weighted = weighted_basis(basis, preparation.grid)
         raw = np.zeros((len(table), x_basis.size * basis.size))
         occupancy = np.zeros((len(preparation.grid), x_basis.size))
-        for rows, values, errors in preparation.training_blocks(table, sample):
-            for share, x in _over_errors(values, errors):
-                totals = np.zeros(occupancy.shape)
-                raw[rows] += share * _integrals(cdf(x) if cdf else x, x_basis, weighted, totals)
-                occupancy += share * totals
+        work = partial(_columns_and_totals, cdf, x_basis, weighted)
+        for rows, (part, totals) in preparation.map(table, work, sample):
+            raw[rows], occupancy = part, occupancy + totals
         margins = [Margin.of(options, x_basis, "x").without_constant(), Margin.of(options, basis)]
         # The part of F that is linear in x is an lf term, and as hard to see.
         visibility = None if cdf else Visibility.learn(sample, preparation.grid)
@@ -197,6 +196,17 @@ class Surface(CurveTerm, function="af", options=(*CURVE_OPTIONS, "by", "transfor
 def _examples(sample: Array) -> Array:
     ranks = np.linspace(0, len(sample) - 1, _EXAMPLES).astype(int)
     return sample[np.unique(np.argsort(sample.mean(axis=1))[ranks])]
+
+
+def _columns_and_totals(
+    cdf: PointwiseCdf | None, x_basis: Basis, weighted: Array, values: Array, errors: Errors | None
+) -> tuple[Array, Array]:
+    columns, occupancy = [], np.zeros((len(weighted), x_basis.size))
+    for share, x in _over_errors(values, errors):
+        totals = np.zeros(occupancy.shape)
+        columns.append(share * _integrals(cdf(x) if cdf else x, x_basis, weighted, totals))
+        occupancy += share * totals
+    return np.sum(columns, axis=0), occupancy
 
 
 def _over_errors(values: Array, errors: Errors | None) -> list[tuple[float, Array]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -56,8 +57,12 @@ class CurveTerm(Smooth):
     def blur(self, table: Table, theta: Array) -> Array | None:
         if self.preparation.filler is None:
             return None
-        parts = self.preparation.blocks_with_errors(table)
-        return np.concatenate([e.variance(self._slopes(theta, v, e)) for _, v, e in parts if e])
+        parts = self.preparation.map(table, partial(self._blur_of, theta))
+        return np.concatenate([part for _, part in parts])
+
+    def _blur_of(self, theta: Array, values: Array, errors: Errors | None) -> Array:
+        assert errors is not None
+        return errors.variance(self._slopes(theta, values, errors))
 
     def describe(self) -> str:
         return super().describe() + "; the curves' noise is taken out" * self.preparation.noise
@@ -88,10 +93,13 @@ class CurveTerm(Smooth):
         outside = ((values < floor) | (values > ceiling)).any(axis=1)
         return outside | self.visibility.is_novel(values) if self.visibility else outside
 
+    def _read(self, values: Array, errors: Errors | None) -> tuple[Array, Array]:
+        return self._raw(values, errors), self._is_unusual(values)
+
     def design(self, table: Table) -> Array:
         raw, outside = np.empty((len(table), len(self.walk.centre))), np.empty(len(table), bool)
-        for rows, values, errors in self.preparation.blocks_with_errors(table):
-            raw[rows], outside[rows] = self._raw(values, errors), self._is_unusual(values)
+        for rows, found in self.preparation.map(table, self._read):
+            raw[rows], outside[rows] = found
         if outside.any():
             table.note(
                 f"'{self.preparation.label}' leaves the range seen in training in {outside.sum()} "
@@ -115,6 +123,10 @@ class CurveTerm(Smooth):
 
     def t_axis(self, most: int = 500) -> Axis:
         return Axis.of(self.preparation.t_name, self.preparation.grid, most)
+
+
+def envelope(values: Array, errors: Errors | None) -> tuple[Array, Array]:
+    return values.min(axis=0), values.max(axis=0)
 
 
 def weighted_basis(basis: Basis, grid: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from bayesfd._splines.quadrature import trapezoid_weights
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError
 from bayesfd._support.storage import stored
-from bayesfd._terms.curve_term import CurveTerm, weighted_basis
+from bayesfd._terms.curve_term import CurveTerm, envelope, weighted_basis
 from bayesfd._terms.refinement import Refinement
 from bayesfd._terms.smooth import finer_waves, roughness_text
 
@@ -46,9 +47,11 @@ class LinearFunctional(CurveTerm, function="lf", options=(*CURVE_OPTIONS, "by"))
         )
         weighted, raw = weighted_basis(basis, preparation.grid), np.empty((len(table), basis.size))
         lowest, highest = sample.min(axis=0), sample.max(axis=0)
-        for rows, values, _ in preparation.training_blocks(table, sample):
-            raw[rows] = values @ weighted
-            lowest, highest = np.minimum(lowest, values.min(0)), np.maximum(highest, values.max(0))
+        for rows, (part, low, high) in preparation.map(
+            table, partial(_integrals, weighted), sample
+        ):
+            raw[rows] = part
+            lowest, highest = np.minimum(lowest, low), np.maximum(highest, high)
         visibility, margin = Visibility.learn(sample, preparation.grid), Margin.of(options, basis)
         if not call.centred:  # the level is then what carries the response's mean
             visibility = replace(visibility, constant_integral=False)
@@ -115,3 +118,7 @@ class LinearFunctional(CurveTerm, function="lf", options=(*CURVE_OPTIONS, "by"))
             return self.walk.coefficients(theta) @ self.basis(points[0]).T * x
 
         return Function(self.name, {"t": self.t_axis()}, evaluate)
+
+
+def _integrals(weighted: Array, values: Array, errors: Errors | None) -> tuple[Array, Array, Array]:
+    return values @ weighted, *envelope(values, errors)
