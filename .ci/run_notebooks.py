@@ -9,7 +9,12 @@ import nbformat
 from nbclient import NotebookClient
 
 ROOT = Path(__file__).resolve().parent.parent
-NEEDS = {"dti": "dti/dti.csv", "gait": "gait/gait.csv", "walking": "walking/walking.csv"}
+NEEDS = {
+    "dti": "dti/dti.csv",
+    "gait": "gait/gait.csv",
+    "walking": "walking/walking.csv",
+    "survival": "ovarian/ovarian.csv",
+}
 
 data = Path(os.environ.setdefault("BAYESFD_DATA", str(ROOT.parent / "shared" / "data")))
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
