@@ -72,6 +72,11 @@ class Fit:
     ----------
     model
         The model that was fitted. It can be printed, built and fitted again.
+
+    Examples
+    --------
+    >>> data, truth = bfd.simulate.fgam(60, "linear", points=20, random_seed=1)
+    >>> fit = bfd.FGAM("y ~ lf(x, k=8)", data).fit("map", draws=50, random_seed=1)
     """
 
     def __init__(self, model: Model, posterior: Posterior) -> None:
@@ -85,39 +90,69 @@ class Fit:
 
     @cached_property
     def idata(self) -> InferenceData:
-        """ArviZ's container: InferenceData or DataTree, by ArviZ's version."""
+        """ArviZ's container: InferenceData or DataTree, by ArviZ's version.
+
+        >>> fit.idata["posterior"]["sigma"].shape
+        (4, 50)
+        """
         return compat.container(export.groups(self._posterior))
 
     @property
     def random_seed(self) -> int:
-        """The seed that reproduces this fit, whether it was given or drawn."""
+        """The seed that reproduces this fit, whether it was given or drawn.
+
+        >>> fit.random_seed
+        1
+        """
         return self._posterior.seed
 
     @property
     def rows(self) -> pd.Index:
-        """The index of the rows that were used."""
+        """The index of the rows that were used.
+
+        >>> len(fit.rows)
+        60
+        """
         return self._description.rows.index
 
     @property
     def dropped(self) -> pd.Index:
-        """The index of the rows that missing="drop" left out."""
+        """The index of the rows that missing="drop" left out.
+
+        >>> table = {"z": [1, 2, 3, 4, 5, 6, 7], "y": [2, 1, None, 5, None, 7, 6]}
+        >>> gappy = bfd.FGAM("y ~ z", table, missing="drop").fit("map", draws=50)
+        >>> gappy.dropped.tolist()
+        [2, 4]
+        """
         return self._description.rows.dropped
 
     @property
     def notes(self) -> list[str]:
-        """What was noticed or done to the training data, such as filling gaps."""
+        """What was noticed or done to the training data, such as filling gaps.
+
+        >>> gappy.notes
+        ["2 rows were dropped for lacking 'y'."]
+        """
         return list(self._description.rows.notes)
 
     @property
     def functions(self) -> list[str]:
-        """The names that `draws`, `band` and `plot` take."""
+        """The names that `draws`, `band` and `plot` take.
+
+        >>> fit.functions
+        ['x']
+        """
         return list(self._posterior.functions)
 
     @property
     def smoothing(self) -> dict[str, Any]:
         """Each term's λ, as its option `smoothing` would take it: the posterior median, or the
         mode for method="map". Where the kind of roughness is learnt, it is the λ of a
-        second-order penalty with about the same degrees of freedom."""
+        second-order penalty with about the same degrees of freedom.
+
+        >>> fit.smoothing["x"] > 0
+        True
+        """
         by_term: dict[str, list[float]] = {}
         for (term, _), value in self._description.smoothing_at(self._posterior.draws).items():
             by_term.setdefault(term, []).append(value)
@@ -144,6 +179,9 @@ class Fit:
         The estimate is the posterior mean, or the mode for method="map". `interval` is "eti"
         (equal-tailed) or "hdi". NUTS adds `r_hat`, `ess_bulk` and `ess_tail`; GFERA and FGSCA
         add a `p_value` beside each loading or path; a fit with problems adds `warning`.
+
+        >>> list(fit.summary(prob=0.9).loc["sigma"].index)
+        ['estimate', 'sd', 'lower', 'upper']
         """
         rows = self._description.tested_rows() if isinstance(self._description, Testable) else {}
         rows = {} if self._posterior.user_likelihood else rows
@@ -155,6 +193,9 @@ class Fit:
 
         `name` may also be a parameter, such as "sigma", "path[a->b]" or "effect[id]".
         `at` and `derivative` are as for `band`.
+
+        >>> fit.draws("x", at=[0.25, 0.5, 0.75]).shape
+        (4, 50, 3)
         """
         posterior = self._posterior
         if posterior.has_function(name):
@@ -183,6 +224,9 @@ class Fit:
     ) -> xr.Dataset:
         """A function's `estimate`, `lower`, `upper` and `sd`, in the user's units.
 
+        `supported`, where the band has it, is False where the data do not identify the function:
+        beyond their range, or where the curves do not vary enough. `diagnose` says why.
+
         Parameters
         ----------
         name
@@ -197,8 +241,11 @@ class Fit:
         interval
             "eti" (equal-tailed) or "hdi".
 
-        `supported`, where the band has it, is False where the data do not identify the function:
-        beyond their range, or where the curves do not vary enough. `diagnose` says why.
+        Examples
+        --------
+        >>> band = fit.band("x", kind="simultaneous", at={"t": [0.5, 0.75]})
+        >>> (band["lower"] > 0).values.tolist()
+        [True, True]
         """
         function = self._posterior.function(name)
         return bands.band(self._posterior, function, prob, kind, at, derivative, interval)
@@ -215,6 +262,9 @@ class Fit:
 
         The default band is simultaneous, because a pointwise one excludes zero somewhere by chance.
         `name` may also be a band, such as that of `pairs` or `contrast`.
+
+        >>> set(fit.regions("x")["sign"])
+        {'positive'}
         """
         band = name if isinstance(name, xr.Dataset) else self.band(name, prob, kind, at, derivative)
         return bands.regions(band)
@@ -226,14 +276,21 @@ class Fit:
         prob: float = 0.95,
         kind: str = "simultaneous",
     ) -> pd.DataFrame:
-        """The stretches where a function is practically zero: its band lies within ± `margin`."""
+        """The stretches where a function is practically zero: its band lies within ± `margin`.
+
+        >>> stretches = fit.negligible("x", margin=0.5)
+        """
         band = name if isinstance(name, xr.Dataset) else self.band(name, prob, kind)
         return bands.regions(band, positive(margin, "margin"))
 
     def average(
         self, name: str | Mapping[str, float], between: At = None, prob: float = 0.95
     ) -> pd.Series:
-        """A curve's mean over the stretch `between` two times, or over its whole domain."""
+        """A curve's mean over the stretch `between` two times, or over its whole domain.
+
+        >>> bool(fit.average("x", between=(0.5, 1))["lower"] > 0)
+        True
+        """
         return bands.average(self._posterior, self._posterior.function(name), between, prob)
 
     def means(
@@ -243,13 +300,22 @@ class Fit:
 
         `by` names covariates, or gives their values: {"sex": None, "speed": [1, 2]}. The others
         are averaged over the training rows. A simultaneous band holds for all conditions at once.
+
+        >>> trials, _ = bfd.simulate.famm(subjects=8, trials=3, points=12, random_seed=1)
+        >>> famm = bfd.FAMM("y ~ condition", trials).fit("map", draws=25, random_seed=1)
+        >>> famm.means("condition")["condition"].values.tolist()
+        ['a', 'b', 'c']
         """
         return conditions.means(self._posterior, by, prob, kind, at)
 
     def pairs(
         self, by: conditions.By, prob: float = 0.95, kind: str = "simultaneous", at: At = None
     ) -> xr.Dataset:
-        """The differences between all pairs of `means`, with one band that holds for them all."""
+        """The differences between all pairs of `means`, with one band that holds for them all.
+
+        >>> famm.pairs("condition").sizes["pair"]
+        3
+        """
         return conditions.pairs(self._posterior, by, prob, kind, at)
 
     def contrast(
@@ -266,6 +332,9 @@ class Fit:
 
         For curves as responses, they are two values of the covariate `name`, and the band is of
         the difference between their `means`.
+
+        >>> fit.contrast("x", {"x": data["x"][0]}, {"x": data["x"][1]})["estimate"].dims
+        ('t',)
         """
         if isinstance(self._description, HasConditions):
             band = self.pairs({name: [second, first]}, prob, kind, at)
@@ -293,6 +362,9 @@ class Fit:
         "response", whose interval includes the noise. With several responses or components,
         `result["estimate"]` has a column for each, and so it has for each level of an ordinal or
         categorical response. A Cox model's "mean" is the hazard relative to the average row's.
+
+        >>> fit.predict({"x": data["x"][:5]}, kind="response").shape
+        (5, 3)
         """
         if kind == "response" and any(r.is_survival for r in self._description.scalar_responses()):
             raise FormulaError("For times to the event, use survival() or median_survival().")
@@ -318,6 +390,13 @@ class Fit:
         `at` lists times, by default across the follow-up. `kind` is as for `band`, and a
         simultaneous band holds for one row's whole curve. `supported` is False past the last
         time at which the row's stratum was observed.
+
+        >>> rng = np.random.default_rng(1)
+        >>> dose = rng.normal(size=60)
+        >>> times = {"dose": dose, "time": rng.exponential(np.exp(dose)), "died": np.ones(60)}
+        >>> cox = bfd.FGAM("time | event(died) ~ dose", times, "cox").fit("map", draws=50)
+        >>> cox.survival({"dose": [-1, 1]}, at=[0.5, 1, 2])["estimate"].shape
+        (2, 3)
         """
         table = None if new is None else self._description.rows.read(new)
         return survival.curves(self._posterior, table, at, prob, kind)
@@ -326,6 +405,9 @@ class Fit:
         """For a Cox model: `estimate`, `lower` and `upper` of each row's median time to the event.
 
         They are inf where survival is still above a half at the end of the follow-up.
+
+        >>> cox.median_survival({"dose": [-1, 1]})["estimate"].is_monotonic_increasing
+        True
         """
         table = None if new is None else self._description.rows.read(new)
         return survival.medians(self._posterior, table, prob)
@@ -334,6 +416,11 @@ class Fit:
         """Component scores of GFERA or FGSCA, for new subjects or the training ones.
 
         `result["estimate"]`, `["lower"]` and `["upper"]` each have a column for each component.
+
+        >>> sets, _ = bfd.simulate.gfera(60, points=20, random_seed=1)
+        >>> gfera = bfd.GFERA("y ~ x1 + x2", sets, k=6).fit("map", draws=25, random_seed=1)
+        >>> list(gfera.scores()["estimate"])
+        ['x1', 'x2']
         """
         if not isinstance(self._description, HasComponents):
             raise FormulaError(f"A fit of {self._description.method} has no component scores.")
@@ -346,6 +433,11 @@ class Fit:
         """For a mixture: each row's probability of each class, given its response if it has one.
 
         `result["estimate"]`, `["lower"]` and `["upper"]` each have a column for each class.
+
+        >>> sets["y"] = sets["y"] + np.where(np.arange(60) % 3, 4, -4)
+        >>> mixture = bfd.GFERA("y ~ x1", sets, k=6, smoothing=1, n_classes=2).fit("map", draws=25)
+        >>> mixture.membership()["estimate"].shape
+        (60, 2)
         """
         if not isinstance(self._description, HasClasses):
             raise FormulaError("Only a GFERA with n_classes above 1 has classes.")
@@ -359,6 +451,9 @@ class Fit:
         or, in a Cox model, "proportional".
 
         FGSCA's paths go by names such as "a->b".
+
+        >>> fit.test("x").reject
+        True
         """
         self._posterior.needs_likelihood("A test", "Read a band, or compare models by LOO.")
         if null == "proportional":
@@ -382,6 +477,9 @@ class Fit:
         Points with a high Pareto k are integrated or refitted, up to `max_refits` times, on
         `executor` if one is given. `group`, a column's name or a label for each row, leaves out
         one whole group at a time.
+
+        >>> fit.loo().pareto_k.shape
+        (60,)
         """
         max_refits = whole_number(max_refits, "max_refits", 0)
         if group is None and self._loo and self._loo[0] == max_refits:
@@ -400,6 +498,9 @@ class Fit:
 
         More levels have `loo_accuracy` and `loo_log_loss` instead, and censored responses
         `loo_concordance`.
+
+        >>> fit.performance().index.tolist()
+        ['R2', 'loo_rmse']
         """
         self._posterior.needs_likelihood("performance()", "Use loo().")
         with one_blas_thread():
@@ -417,6 +518,9 @@ class Fit:
 
         `folds` is their number, or each row's fold. With `group`, as for `loo`, a group's rows
         share a fold. The seed sets the folds alone, so that fits get the same ones by default.
+
+        >>> fit.kfold(3).elpd_i.shape
+        (60,)
         """
         if isinstance(folds, Iterable) and not isinstance(folds, str):
             assignment = self._codes(folds)
@@ -466,6 +570,9 @@ class Fit:
         """Convergence, basis size, identification, priors and Pareto k, in words, with what to do.
 
         `loo=False` skips Pareto k, the one check that takes time.
+
+        >>> fit.diagnose(loo=False).ok
+        True
         """
         has_weights = loo and not isinstance(self._description, SelfValidating)
         result = self._usable_loo() if has_weights else None
@@ -507,6 +614,12 @@ class Fit:
         labels
             What to show for names of variables and axes, wherever they occur: {"t": "wavelength
             (nm)", "fat": "fat (%)"}. "t[cca]" is for "t" in the plots of "cca" alone.
+
+        Examples
+        --------
+        >>> ax = fit.plot("x", labels={"t": "time (s)"})
+        >>> ax.get_xlabel()
+        'time (s)'
         """
         from bayesfd._plots.choose import plot
 
@@ -525,6 +638,8 @@ class Fit:
         """Write one self-contained HTML file: model, priors, diagnostics, tables and plots.
 
         `labels` is as for `plot`, and serves all the plots.
+
+        >>> fit.report("report.html", labels={"t": "time (s)", "y": "score"})
         """
         shown = DisplayLabels.of(labels)
         tests, description = [], self._description
@@ -545,7 +660,10 @@ class Fit:
             warn(f"No plot of the report shows {listed(unused)}, so these labels were not used.")
 
     def save(self, path: PathLike) -> None:
-        """Write one NetCDF file, for `bfd.load` or ArviZ. It is written whole or not at all."""
+        """Write one NetCDF file, for `bfd.load` or ArviZ. It is written whole or not at all.
+
+        >>> fit.save("fit.nc")
+        """
         netcdf.write(self._posterior, path)
 
     def __repr__(self) -> str:

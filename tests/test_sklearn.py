@@ -140,4 +140,4 @@ def test_scikit_learn_is_optional():
         "import sys; sys.modules['sklearn'] = None; from bayesfd import *; import bayesfd.sklearn"
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "needs scikit-learn 1.6 or later" in result.stderr.splitlines()[-1]
+    assert "needs scikit-learn 1.6.1 or later" in result.stderr.splitlines()[-1]

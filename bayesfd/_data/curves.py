@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayesfd._data.columns import as_times
+from bayesfd._data.curve_types import Points, Values
 from bayesfd._data.dtypes import from_foreign
 from bayesfd._data.frames import (
     as_frame,
@@ -36,6 +38,7 @@ from bayesfd._support.types import Data
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from skfda import FData
 
 TIME_NAMES = ("t", "time", "wavelength", "wavenumber", "position", "grid", "nm")
 _T = TypeVar("_T")
@@ -59,14 +62,21 @@ class Curves:
         Curves with ids are joined to other data by them, never by position.
     t_name
         What to call the horizontal axis in plots.
+
+    Examples
+    --------
+    >>> t = np.linspace(0, 2, 21)
+    >>> curves = bfd.Curves([t, t**2, 2 - t], t, t_name="seconds")
+    >>> curves[:2]
+    <Curves: 2 curves, 21 points, seconds from 0 to 2>
     """
 
     def __init__(
         self,
-        values: Any,
-        grid: Any = None,
+        values: Values,
+        grid: Points | None = None,
         *,
-        ids: Any = None,
+        ids: Points | None = None,
         id_name: str | list[str] = "id",
         t_name: str = "t",
     ) -> None:
@@ -121,6 +131,9 @@ class Curves:
 
         With no stem, the columns whose headers are bare numbers. `id` names a column of ids, or
         several; without it, the index or columns such as `id` serve if the other data have them.
+
+        >>> bfd.Curves.from_wide(bfd.datasets.tecator(), "absorbance")
+        <Curves: 215 curves, 100 points, t from 850 to 1050>
         """
         df = as_frame(df)
         names, grid = stem_columns(df, stem)
@@ -136,6 +149,10 @@ class Curves:
 
         Each curve may have its own times. Values at a repeated time are averaged, with a
         warning. `id` may list several columns, such as subject and visit. Curves are sorted by id.
+
+        >>> visits = {"id": [1, 1, 1, 2, 2], "day": [0, 7, 30, 2, 9], "kg": [70, 71, 69, 80, 82]}
+        >>> bfd.Curves.from_long(pd.DataFrame(visits), t="day", value="kg")
+        <Curves: 2 curves, 5 points, day from 0 to 30>
         """
         keys = [id] if isinstance(id, str) else list(id)
         curves = object.__new__(cls)
@@ -145,8 +162,13 @@ class Curves:
         return curves
 
     @classmethod
-    def from_skfda(cls, fd: Any) -> Curves:
-        """Curves from a scikit-fda FDataGrid, FDataBasis or FDataIrregular."""
+    def from_skfda(cls, fd: FData) -> Curves:
+        """Curves from a scikit-fda FDataGrid, FDataBasis or FDataIrregular.
+
+        >>> from skfda import FDataGrid
+        >>> bfd.Curves.from_skfda(FDataGrid([t, t**2], t))
+        <Curves: 2 curves, 21 points, t from 0 to 2>
+        """
         if (fd.dim_domain, fd.dim_codomain) != (1, 1):
             raise DataError("Only curves with one argument and one value can be used.")
         t_name = fd.argument_names[0] or "t"
@@ -164,14 +186,22 @@ class Curves:
 
     @property
     def grid(self) -> Array:
-        """Every time at which some curve has a point, rising."""
+        """Every time at which some curve has a point, rising.
+
+        >>> curves.grid[:3].tolist()
+        [0.0, 0.1, 0.2]
+        """
         if self._times.ndim == 1:
             return self._times
         return np.unique(self._times[~np.isnan(self._times)])
 
     @property
     def values(self) -> Array:
-        """The (curves, points) values on `grid`, with NaN for gaps."""
+        """The (curves, points) values on `grid`, with NaN for gaps.
+
+        >>> curves.values.shape
+        (3, 21)
+        """
         if self._times.ndim == 1:
             return self._values
         grid = self.grid
@@ -185,13 +215,17 @@ class Curves:
 
     @property
     def domain(self) -> tuple[float, float]:
-        """The first and last time."""
+        """The first and last time.
+
+        >>> curves.domain
+        (0.0, 2.0)
+        """
         return float(np.nanmin(self._times)), float(np.nanmax(self._times))
 
     def __len__(self) -> int:
         return int(self._values.shape[0])
 
-    def __getitem__(self, rows: Any) -> Curves:
+    def __getitem__(self, rows: slice | ArrayLike) -> Curves:
         """The curves at these positions: a number, a slice, a list or a boolean mask."""
         if not isinstance(rows, slice):
             rows = np.atleast_1d(np.arange(len(self))[np.asarray(rows) if np.size(rows) else []])
@@ -209,20 +243,31 @@ class Curves:
         return f"<Curves: {len(self)} curves, {points}, {self.t_name} from {lower:g} to {upper:g}>"
 
     def smooth(
-        self, k: int | None = None, smoothing: float | None = None, grid: Any = None
+        self, k: int | None = None, smoothing: float | None = None, grid: ArrayLike | None = None
     ) -> Curves:
         """P-spline fits of the curves on a common grid, gaps filled.
 
         `k` is the number of B-splines, and `smoothing` the weight of the penalty on their
         coefficients' second differences; by default it is chosen by generalised cross-validation.
         For curves of only a few points each, `FPCA(curves).reconstruct()` does better.
+
+        >>> curves.smooth(grid=np.linspace(0, 2, 101))
+        <Curves: 3 curves, 101 points, seconds from 0 to 2>
         """
         return self.derivative(0, k=k, smoothing=smoothing, grid=grid)
 
     def derivative(
-        self, n: int = 1, k: int | None = None, smoothing: float | None = None, grid: Any = None
+        self,
+        n: int = 1,
+        k: int | None = None,
+        smoothing: float | None = None,
+        grid: ArrayLike | None = None,
     ) -> Curves:
-        """The `n`-th derivative of the smoothed curves. The other arguments are `smooth`'s."""
+        """The `n`-th derivative of the smoothed curves. The other arguments are `smooth`'s.
+
+        >>> curves.derivative().values[:, -1].round(2).tolist()
+        [1.0, 4.0, -1.0]
+        """
         n = whole_number(n, "The order of a derivative", 0, 4)
         at = working_grid(self) if grid is None else np.asarray(grid, dtype=float)
         smoother = learn_smoother(representative(self, survey(self, "curves")), n, k, smoothing)
@@ -233,7 +278,11 @@ class Curves:
         return result
 
     def integrate(self) -> Array:
-        """Each curve's trapezoid integral from its first observed point to its last."""
+        """Each curve's trapezoid integral from its first observed point to its last.
+
+        >>> curves.integrate().round(2).tolist()
+        [2.0, 2.67, 2.0]
+        """
         totals = np.empty(len(self))
         for rows, values, times in in_blocks(self):
             for row, (y, t) in enumerate(zip(values, np.broadcast_to(times, values.shape))):
@@ -243,17 +292,11 @@ class Curves:
                 )
         return totals
 
-    def plot(
-        self,
-        ax: Axes | None = None,
-        most: int = 200,
-        *,
-        xlabel: str | None = None,
-        ylabel: str | None = None,
-        title: str | None = None,
-        **line_options: Any,
-    ) -> Axes:
-        """Draw up to `most` of the curves, evenly chosen, and return the axes."""
+    def plot(self, ax: Axes | None = None, most: int = 200, **line_options: Any) -> Axes:
+        """Draw up to `most` of the curves, evenly chosen, and return the axes.
+
+        >>> ax = curves.plot(color="k")
+        """
         import matplotlib.pyplot as plt
 
         ax = ax or plt.subplots(layout="constrained")[1]
@@ -262,11 +305,7 @@ class Curves:
         values, times = points_of(shown)
         for y, t in zip(values, np.broadcast_to(times, values.shape)):
             ax.plot(t[~np.isnan(y)], y[~np.isnan(y)], **style)
-        ax.set_xlabel(self.t_name if xlabel is None else xlabel, parse_math=False)
-        if ylabel is not None:
-            ax.set_ylabel(ylabel, parse_math=False)
-        if title is not None:
-            ax.set_title(title, parse_math=False)
+        ax.set_xlabel(self.t_name, parse_math=False)
         return ax
 
 

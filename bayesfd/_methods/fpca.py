@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal, overload
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesfd._data.containers import as_curves
+from bayesfd._data.curve_types import CurvesLike
 from bayesfd._data.curves import (
     Curves,
     check_has_extent,
@@ -62,11 +63,18 @@ class FPCA:
         The variance of each score, its share of the smooth variation, and that of the noise.
     scores, score_sd
         (curves, components): each score's expectation and sd given the curve's points (PACE).
+
+    Examples
+    --------
+    >>> data, truth = bfd.simulate.fgam(60, "linear", points=20, random_seed=1)
+    >>> fpca = bfd.FPCA(data["x"], n_components=3)
+    >>> fpca.scores.shape, fpca.eigenfunctions.shape
+    ((60, 3), (3, 20))
     """
 
     def __init__(
         self,
-        curves: Any,
+        curves: CurvesLike,
         n_components: int | float | str | None = None,
         *,
         k: int | None = None,
@@ -92,14 +100,18 @@ class FPCA:
 
     @property
     def covariance(self) -> Array:
-        """The smooth covariance surface on `grid`, without the noise."""
+        """The smooth covariance surface on `grid`, without the noise.
+
+        >>> fpca.covariance.shape
+        (20, 20)
+        """
         return (self._all_functions.T * self._components.model.eigenvalues) @ self._all_functions
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:
         return Uncertainty.learn(self._components.model, *points_of(self._sample))
 
-    def _checked(self, curves: Any) -> Curves:
+    def _checked(self, curves: CurvesLike | None) -> Curves:
         if curves is None:
             return self._curves
         curves = like_training(as_curves(curves), self._curves._headers, "curves")
@@ -107,12 +119,36 @@ class FPCA:
         survey(curves, "curves")
         return curves
 
-    def transform(self, curves: Any = None, method: str = "pace", return_sd: bool = False) -> Any:
+    @overload
+    def transform(
+        self,
+        curves: CurvesLike | None = None,
+        method: str = "pace",
+        return_sd: Literal[False] = False,
+    ) -> Array: ...
+
+    @overload
+    def transform(
+        self, curves: CurvesLike | None = None, method: str = "pace", *, return_sd: Literal[True]
+    ) -> tuple[Array, Array]: ...
+
+    @overload
+    def transform(
+        self, curves: CurvesLike | None = None, method: str = "pace", return_sd: bool = False
+    ) -> Array | tuple[Array, Array]: ...
+
+    def transform(
+        self, curves: CurvesLike | None = None, method: str = "pace", return_sd: bool = False
+    ) -> Array | tuple[Array, Array]:
         """The (curves, components) scores of new curves, or of the fitted ones.
 
         "pace" is the conditional expectation given each curve's points; "integration" is the
         integral of the centred curve against each eigenfunction, which needs dense curves.
         With `return_sd`, also the scores' standard deviations given the fitted components.
+
+        >>> scores, sd = fpca.transform(data["x"][:5], return_sd=True)
+        >>> scores.shape
+        (5, 3)
         """
         curves = self._checked(curves)
         if one_of(method, ("pace", "integration"), "method") == "pace":
@@ -139,13 +175,16 @@ class FPCA:
         return scores, sd
 
     def reconstruct(
-        self, curves: Any = None, prob: float = 0.95, grid: ArrayLike | None = None
+        self, curves: CurvesLike | None = None, prob: float = 0.95, grid: ArrayLike | None = None
     ) -> xr.Dataset:
         """Each curve without its noise: a Dataset of `estimate`, `lower` and `upper` by (curve, t).
 
         It uses all the smooth variation, not `n_components` alone, which would make bands too
         narrow. The pointwise bands carry the uncertainty of the mean and eigenfunctions too.
         Past a curve's first or last point, all three keep within the range of the values seen.
+
+        >>> fpca.reconstruct(data["x"][:5])["upper"].dims
+        ('curve', 't')
         """
         from scipy.special import ndtri
 
@@ -170,7 +209,11 @@ class FPCA:
         )
 
     def summary(self) -> pd.DataFrame:
-        """Each component's eigenvalue and share of the smooth variation."""
+        """Each component's eigenvalue and share of the smooth variation.
+
+        >>> list(fpca.summary())
+        ['eigenvalue', 'explained', 'cumulative']
+        """
         share = self.explained_variance_ratio
         return pd.DataFrame(
             {"eigenvalue": self.eigenvalues, "explained": share, "cumulative": share.cumsum()},
@@ -192,6 +235,8 @@ class FPCA:
         "scores", or "reconstruction" for the curve at position `row`.
 
         The other arguments are as for `Fit.plot`.
+
+        >>> ax = fpca.plot("scree", title="Three components")
         """
         from bayesfd._plots.fpca import PLOTS, draw
 

@@ -57,7 +57,13 @@ def _versions() -> dict[str, str]:
 
 
 class Model:
-    """A model of given data, ready to be printed, built or fitted."""
+    """A model of given data, ready to be printed, built or fitted.
+
+    Examples
+    --------
+    >>> data, truth = bfd.simulate.fgam(60, "linear", points=20, random_seed=1)
+    >>> model = bfd.FGAM("y ~ lf(x, k=8)", data, priors={"sigma": "HalfNormal(2)"})
+    """
 
     _by_method: ClassVar[dict[str, type[Model]]] = {}
     _last_prefix: str | None = None  # of `predictor`'s variables, to tell like models apart
@@ -92,13 +98,20 @@ class Model:
 
     @property
     def priors(self) -> dict[str, Prior]:
-        """Each prior, by the name under which `priors=` would override it."""
+        """Each prior, by the name under which `priors=` would override it.
+
+        >>> model.priors["sigma"]
+        HalfNormal(sigma=2)
+        """
         return dict(self._description.priors)
 
     def build(self) -> pm.Model:
         """The model as an ordinary `pymc.Model`, with the posterior that `fit` samples.
 
         A composite FGSCA has no likelihood: its model has the right mode, but must not be sampled.
+
+        >>> "coefficients" in model.build().named_vars
+        True
         """
         description = self._description
         with libraries()[0].Model() as model, one_blas_thread():
@@ -111,6 +124,10 @@ class Model:
 
         `name` is put before the variables' names, as in "name::coefficients". If the open model
         has some of them already, it is by default the response's. `from_pymc` reads the draws.
+
+        >>> import pymc as pm
+        >>> with pm.Model() as robust:
+        ...     y = pm.Laplace("y", model.predictor(), pm.HalfNormal("b"), observed=data["y"])
         """
         description = self._description
         if not isinstance(description, HasPredictor):
@@ -146,6 +163,12 @@ class Model:
         log_likelihood
             For your own model: the variable or variables that LOO should use. By default the only
             one, or the response's.
+
+        Examples
+        --------
+        >>> idata = model.fit("map", draws=50).idata  # or, slower, pm.sample(model=model.build())
+        >>> model.from_pymc(idata).functions
+        ['x']
         """
         with one_blas_thread():
             draws, likelihood = from_pymc.read(
@@ -191,6 +214,12 @@ class Model:
             A `concurrent.futures` executor or Dask client, to share out bootstrap replicates.
         backend, pymc_options
             "pymc" samples `build()` with `pm.sample`, to which any further keywords go.
+
+        Examples
+        --------
+        >>> fit = model.fit("map", draws=50, chains=2, random_seed=1)
+        >>> fit.draws("sigma").shape
+        (2, 50)
         """
         settings = Settings(
             method=one_of(method, ("sample", "map"), "method"),

@@ -24,19 +24,35 @@ _OVERDISPERSION = 1.15
 
 class Diagnosis:
     """The result of `Fit.diagnose`. Iterate over it for the findings, each with `check`,
-    `problem`, `message` and `advice`."""
+    `problem`, `message` and `advice`.
+
+    Examples
+    --------
+    >>> data, truth = bfd.simulate.fgam(60, "linear", points=20, random_seed=1)
+    >>> fit = bfd.FGAM("y ~ lf(x, k=8)", data).fit("map", draws=50, random_seed=1)
+    >>> diagnosis = fit.diagnose(loo=False)
+    >>> checks = [finding.check for finding in diagnosis]
+    """
 
     def __init__(self, findings: list[Finding]) -> None:
         self.findings = findings
 
     @property
     def problems(self) -> list[Finding]:
-        """The findings that are reasons not to trust the fit."""
+        """The findings that are reasons not to trust the fit.
+
+        >>> [finding.advice for finding in diagnosis.problems]
+        []
+        """
         return [finding for finding in self.findings if finding.problem]
 
     @property
     def ok(self) -> bool:
-        """Whether no problem was found."""
+        """Whether no problem was found.
+
+        >>> diagnosis.ok
+        True
+        """
         return not self.problems
 
     def __iter__(self) -> Iterator[Finding]:

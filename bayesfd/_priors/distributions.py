@@ -33,6 +33,11 @@ class Prior:
     Coefficients take Normal(mu, sigma). Positive parameters take HalfNormal(sigma),
     HalfStudentT(nu, sigma), HalfCauchy(beta), Exponential(lam), LogNormal(mu, sigma),
     Gamma(alpha, beta) or InverseGamma(alpha, beta). Text such as "HalfNormal(2)" serves too.
+
+    Examples
+    --------
+    >>> bfd.Prior("HalfStudentT", 3, sigma=2)
+    HalfStudentT(nu=3, sigma=2)
     """
 
     name: str

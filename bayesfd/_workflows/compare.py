@@ -26,6 +26,12 @@ def compare(
 
     It uses each fit's `loo(group)` or, given `folds`, its `kfold(folds, group)`. Fits must be of
     the same observations, in the same order. The sign of `elpd_diff` follows ArviZ's version.
+
+    >>> data, truth = bfd.simulate.fgam(60, "linear", points=20, random_seed=1)
+    >>> formulas = {"constant": "y ~ 1", "linear": "y ~ lf(x, k=8)"}
+    >>> fits = {name: bfd.FGAM(f, data).fit("map", draws=100) for name, f in formulas.items()}
+    >>> bfd.compare(fits).index.tolist()
+    ['linear', 'constant']
     """
     if (
         not isinstance(fits, Mapping)

@@ -24,6 +24,11 @@ def load(path: PathLike) -> Fit:
     """Open a fit that `Fit.save` wrote. The file holds only numbers and text, and can run no code.
 
     A truncated, foreign or newer file raises `DataError`.
+
+    >>> data, truth = bfd.simulate.fgam(60, "linear", points=20, random_seed=1)
+    >>> bfd.FGAM("y ~ lf(x, k=8)", data).fit("map", draws=50).save("fit.nc")
+    >>> bfd.load("fit.nc").functions
+    ['x']
     """
     posterior = netcdf.read(path)
     fit = Fit(Model._around(posterior.description), posterior)

@@ -37,6 +37,9 @@ def fit_many(
 ) -> Any:
     """Fit many models, with the numbers that a serial run with this seed would give.
 
+    The result is a dict or list, like `models`. Where a fit failed, its entry is the exception, and
+    a warning names it; the rest are kept.
+
     Parameters
     ----------
     models
@@ -48,10 +51,12 @@ def fit_many(
     fit_options
         Passed to each model's `fit`.
 
-    Returns
-    -------
-    A dict or list, like `models`. Where a fit failed, its entry is the exception, and a warning
-    names it; the rest are kept.
+    Examples
+    --------
+    >>> data, truth = bfd.simulate.fgam(60, "linear", points=20, random_seed=1)
+    >>> models = {k: bfd.FGAM(f"y ~ lf(x, k={k})", data) for k in (6, 8)}
+    >>> bfd.fit_many(models, then=lambda fit: fit.functions, method="map", draws=50)
+    {6: ['x'], 8: ['x']}
     """
     named = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
     seeds = child_seeds(resolve_seed(random_seed), len(named))

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayesfd._fit import Fit
 from bayesfd._formula.options import positive
 from bayesfd._inference.nuts import Settings
 from bayesfd._methods.model import Model
-from bayesfd._plots.labels import set_titles
 from bayesfd._posterior import loo
 from bayesfd._posterior.abilities import CrossValidated
 from bayesfd._posterior.description import Description, Smoothing
@@ -55,26 +55,28 @@ class SmoothingSelection:
         The chosen smoothing, by term, as the option `smoothing` takes it.
     fit
         The fit with that smoothing.
+
+    Examples
+    --------
+    >>> data, truth = bfd.simulate.fgam(60, "linear", points=20, random_seed=1)
+    >>> model = bfd.FGAM("y ~ lf(x, k=8)", data)
+    >>> selection = bfd.select_smoothing(model, [0.01, 1, 100], method="map", draws=50)
+    >>> len(selection.table)
+    3
     """
 
     table: pd.DataFrame
     best: dict[str, Any]
     fit: Fit
 
-    def plot(
-        self,
-        ax: Axes | None = None,
-        *,
-        xlabel: str | None = None,
-        ylabel: str | None = None,
-        title: str | None = None,
-    ) -> Axes:
-        """Draw each point's difference from the best, ± its standard error, and return the axes."""
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw each point's difference from the best, ± its standard error, and return the axes.
+
+        >>> ax = selection.plot()
+        """
         from bayesfd._plots.selection import plot_selection
 
-        ax = plot_selection(self.table, ax)
-        set_titles(ax, xlabel, ylabel, title)
-        return ax
+        return plot_selection(self.table, ax)
 
     def __repr__(self) -> str:
         return f"Best smoothing: {self.best}\n{self.table.to_string(float_format='{:.4g}'.format)}"
@@ -82,7 +84,7 @@ class SmoothingSelection:
 
 def select_smoothing(
     model: Model,
-    grid: Any = None,
+    grid: ArrayLike | Mapping[str, ArrayLike] | None = None,
     *,
     folds: int | None = None,
     executor: Executor | None = None,
@@ -106,6 +108,14 @@ def select_smoothing(
         Any `concurrent.futures` executor or a Dask client, to share out the grid.
     random_seed, fit_options
         Passed to the chosen model's `fit`.
+
+    Examples
+    --------
+    >>> data, truth = bfd.simulate.fgam(60, "linear", points=20, random_seed=1)
+    >>> model = bfd.FGAM("y ~ lf(x, k=8)", data)
+    >>> selection = bfd.select_smoothing(model, [0.01, 1, 100], method="map", draws=50)
+    >>> list(selection.best)
+    ['x']
     """
     if not isinstance(model, Model):
         raise FormulaError("select_smoothing takes a model, such as bfd.FGAM(…) or fit.model.")

@@ -15,6 +15,9 @@ def tecator() -> _pd.DataFrame:
 
     Recorded on a Tecator Infratec Food and Feed Analyzer; public domain. Publications should
     name the instrument and company: see ``tecator_permission.txt`` beside this module.
+
+    >>> bfd.datasets.tecator().shape
+    (215, 103)
     """
     with _resources.files(__name__).joinpath("tecator.csv").open("rb") as file:
         return _pd.read_csv(file).copy()  # as one block, which is quicker to index

@@ -4,8 +4,8 @@ try:
     from sklearn.utils.validation import validate_data as _validate_data  # noqa: F401  (new in 1.6)
 except ImportError as error:
     raise ImportError(
-        "bayesfd.sklearn needs scikit-learn 1.6 or later. Install it with "
-        "pip install 'scikit-learn>=1.6', or as bayesfd's extra 'sklearn'."
+        "bayesfd.sklearn needs scikit-learn 1.6.1 or later. Install it with "
+        "pip install 'scikit-learn>=1.6.1', or as bayesfd's extra 'sklearn'."
     ) from error
 
 from bayesfd.sklearn._classifier import FGAMClassifier

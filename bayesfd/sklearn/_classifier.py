@@ -46,7 +46,9 @@ class FGAMClassifier(ClassifierMixin, FGAMEstimator):
     Examples
     --------
     >>> from bayesfd.sklearn import FGAMClassifier
-    >>> classifier = FGAMClassifier("lf(x)", draws=50, random_state=1).fit(X, y > 0)
+    >>> data, truth = bfd.simulate.fgam(60, "linear", points=20, random_seed=1)
+    >>> X, y = data["x"].values, data["y"]
+    >>> classifier = FGAMClassifier("lf(x, k=8)", draws=50, random_state=1).fit(X, y > 0)
     >>> classifier.classes_.tolist()
     [False, True]
     """
@@ -84,7 +86,7 @@ class FGAMClassifier(ClassifierMixin, FGAMEstimator):
     def fit(self, X: Features, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model. A weight counts its row that many times, so their sum sets the bands.
 
-        >>> FGAMClassifier("lf(x)", draws=50).fit(X, y > 0).n_features_in_
+        >>> FGAMClassifier("lf(x, k=8)", draws=50).fit(X, y > 0).n_features_in_
         20
         """
         frame = self._training_frame(X, y)

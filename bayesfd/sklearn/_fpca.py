@@ -38,6 +38,8 @@ class FPCATransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
     Examples
     --------
     >>> from bayesfd.sklearn import FPCATransformer
+    >>> data, truth = bfd.simulate.fgam(60, "linear", points=20, random_seed=1)
+    >>> X = data["x"].values
     >>> transformer = FPCATransformer(2).fit(X)
     >>> transformer.get_feature_names_out().tolist()
     ['fpcatransformer0', 'fpcatransformer1']

@@ -44,7 +44,9 @@ class FGAMRegressor(RegressorMixin, FGAMEstimator):
     Examples
     --------
     >>> from bayesfd.sklearn import FGAMRegressor
-    >>> regressor = FGAMRegressor("lf(x)", draws=50, random_state=1).fit(X, y)
+    >>> data, truth = bfd.simulate.fgam(60, "linear", points=20, random_seed=1)
+    >>> X, y = data["x"].values, data["y"]
+    >>> regressor = FGAMRegressor("lf(x, k=8)", draws=50, random_state=1).fit(X, y)
     >>> regressor.fit_.functions
     ['x']
     """
@@ -77,7 +79,7 @@ class FGAMRegressor(RegressorMixin, FGAMEstimator):
     def fit(self, X: Features, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model. A weight counts its row that many times, so their sum sets the bands.
 
-        >>> FGAMRegressor("lf(x)", draws=50).fit(X, y).n_features_in_
+        >>> FGAMRegressor("lf(x, k=8)", draws=50).fit(X, y).n_features_in_
         20
         """
         frame = self._training_frame(X, y)

@@ -42,6 +42,13 @@ def read_table(
         The line of the header, counted from 1, or False if there is none.
     na_values
         More spellings of missing, such as [-999].
+
+    Examples
+    --------
+    >>> with open("visits.csv", "w") as file:
+    ...     print("id;weight", "1;70,5", "2;81,25", sep="\\n", file=file)
+    >>> bfd.read_table("visits.csv")["weight"].tolist()
+    [70.5, 81.25]
     """
     file = existing(path)
     if decimal not in (None, ".", ","):

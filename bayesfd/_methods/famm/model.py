@@ -38,6 +38,13 @@ class FAMM(Model):
         "cyclic" or "fourier" for a periodic domain, and its period.
     nodes
         The number of times at which the random curves are held; between them they are splines.
+
+    Examples
+    --------
+    >>> data, truth = bfd.simulate.famm(subjects=8, trials=3, points=12, random_seed=1)
+    >>> model = bfd.FAMM("y ~ speed + (1 | id)", data)
+    >>> model.fit("map", draws=25, random_seed=1).band("speed")["estimate"].dims
+    ('t',)
     """
 
     def __init__(

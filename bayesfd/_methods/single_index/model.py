@@ -50,7 +50,7 @@ class SingleIndex(Model):
     """A functional GLM with an interaction: g(E y) = α1'ξ + S(θ'z) α2'ξ + β'Z.
 
     ξ are features of the curves and z the index variables. In every draw, and in the user's
-    units, |θ| = |α2| = 1, θ's first element is positive, and S has mean zero.
+    units, ‖θ‖ = ‖α2‖ = 1, θ's first element is positive, and S has mean zero.
 
     Parameters
     ----------
@@ -75,6 +75,11 @@ class SingleIndex(Model):
         Take the estimated principal components and scores as known, which understates uncertainty.
     k, order, penalty, smoothing, adaptive
         The options of the spline S, as for ``s()``.
+
+    Examples
+    --------
+    >>> data, truth = bfd.simulate.single_index(100, "gaussian", points=10, random_seed=1)
+    >>> model = bfd.SingleIndex("y ~ z1 + z2", data, index=["z1", "z2"], n_components=2)
     """
 
     def __init__(
@@ -195,12 +200,20 @@ class SingleIndex(Model):
 
     @property
     def n_components(self) -> int:
-        """The number of features."""
+        """The number of features.
+
+        >>> model.n_components
+        2
+        """
         return _index_model(self._description).features.size
 
     @property
     def loo_by_components(self) -> pd.DataFrame | None:
-        """With n_components="loo": `elpd`, `elpd_diff` and `dse` for each number that was tried."""
+        """With n_components="loo": `elpd`, `elpd_diff` and `dse` for each number that was tried.
+
+        >>> model.loo_by_components is None  # the number was given
+        True
+        """
         scored = _index_model(self._description).loo_by_components
         return None if scored is None else pd.DataFrame(scored).set_index("n_components")
 
