@@ -170,7 +170,16 @@ def weighted_sum(parts: list[tuple[Function, float]], label: str) -> Function:
 @dataclass(frozen=True)
 class Finding:
     """One thing that `diagnose` looked at. A `problem` is a reason not to trust the fit; advice
-    with no problem is a note on how to read it."""
+    with no problem is a note on how to read it.
+
+    Examples
+    --------
+    >>> data, truth = bfd.simulate.fgam(60, "linear", points=20, random_seed=1)
+    >>> fit = bfd.FGAM("y ~ lf(x, k=8)", data).fit("map", draws=50, random_seed=1)
+    >>> findings = list(fit.diagnose(loo=False))
+    >>> [(finding.check, finding.advice) for finding in findings if finding.problem]
+    []
+    """
 
     check: str
     problem: bool
@@ -179,6 +188,10 @@ class Finding:
 
     @property
     def is_note(self) -> bool:
+        """Whether it has advice, but is no problem.
+
+        >>> notes = [str(finding) for finding in findings if finding.is_note]
+        """
         return bool(self.advice) and not self.problem
 
     def __str__(self) -> str:

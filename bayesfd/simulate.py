@@ -47,6 +47,10 @@ def fgam(
     `surface` is "hill" or "linear" (F = x·t). `snr` is the variance of the signal over that of the
     noise; for family="bernoulli", it is the variance of the log odds. The paper has 5 or 500
     `harmonics`. The truth holds `surface` (the function F(x, t)), `eta` and `sigma`.
+
+    >>> data, truth = bfd.simulate.fgam(50, "linear", random_seed=1)
+    >>> data["x"]
+    <Curves: 50 curves, 200 points, t from 0 to 1>
     """
     rng = _start(random_seed, n, points)
     _whole_number(harmonics, "harmonics", 1, 5000)
@@ -77,6 +81,10 @@ def variable_domain(
 
     `snr` is as for `fgam`. The truth holds `beta`, the function β(length, t) whose product with a
     curve is averaged over its days; `lengths`; and `eta`.
+
+    >>> data, truth = bfd.simulate.variable_domain(50, longest=30, random_seed=1)
+    >>> len(data["x"])
+    50
     """
     rng = _start(random_seed, n, _whole_number(longest, "longest", 5))
     days, j = _np.arange(longest + 1.0), _np.arange(12)[:, None]
@@ -110,6 +118,10 @@ def gfera(
 
     The truth holds `intercept`, `eta`, `grid`, and by set the `loadings`, the `weights` on the grid
     and the `scores`, which have mean 0 and mean square 1.
+
+    >>> data, truth = bfd.simulate.gfera(50, "bernoulli", random_seed=1)
+    >>> sorted(data)
+    ['x1', 'x2', 'y']
     """
     rng = _start(random_seed, n, points)
     t, knots = _np.linspace(0, 100, points), _np.r_[[0] * 3, _np.linspace(0, 100, 8), [100] * 3]
@@ -141,6 +153,10 @@ def single_index(
     `interaction` multiplies S; 0 gives the null model. A gaussian response has unit noise. The
     truth holds `alpha1`, `alpha2`, `theta`, `beta` (the intercept first), the functions `link`
     and `eigenfunctions`, `scores` and `eta`, under the constraints with S centred over the sample.
+
+    >>> data, truth = bfd.simulate.single_index(50, points=8, random_seed=1)
+    >>> truth["scores"].shape
+    (50, 2)
     """
     rng = _start(random_seed, n, points)
 
@@ -192,6 +208,10 @@ def fgsca(
 
     The truth holds the model's `spec`, the `paths`, and by component the `scores` and the
     `loadings`, as functions of t.
+
+    >>> data, truth = bfd.simulate.fgsca(50, random_seed=1)
+    >>> truth["spec"].splitlines()[-1]
+    'f3 ~ f1 + f2'
     """
     rng = _start(random_seed, n, points)
     t, (f1, f2, disturbance) = _np.linspace(0, 1, points), rng.standard_normal((3, n))
@@ -222,6 +242,10 @@ def famm(
 
     Each subject has an intercept curve and a slope curve for speed. The truth has `t`, and each
     coefficient's function by its name.
+
+    >>> data, truth = bfd.simulate.famm(subjects=6, trials=4, random_seed=1)
+    >>> data["y"]
+    <Curves: 24 curves, 50 points, t from 0 to 1>
     """
     n = _whole_number(subjects, "subjects", 2) * _whole_number(trials, "trials", 1)
     rng, t = _start(random_seed, n, points), _np.linspace(0, 1, points)

@@ -89,9 +89,16 @@ class FGAM(Model):
     sigma
         A formula for the log of the dispersion's square root, such as ``"sex + s(age)"``.
     priors
-        Priors by the names that printing the model shows, as `Prior`s or text.
+        Priors by the names that printing the model shows, each a `Prior` or text.
     missing
         "error", or "drop" to leave out the rows that lack a response, covariate or whole curve.
+
+    Examples
+    --------
+    >>> meat = bfd.datasets.tecator()
+    >>> model = bfd.FGAM("fat ~ lf(absorbance, derivative=2, k=12)", meat[:172])
+    >>> model.fit("map", draws=50, random_seed=1).predict(meat[172:]).shape
+    (43, 3)
     """
 
     def __init__(

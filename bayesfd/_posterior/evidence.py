@@ -56,6 +56,14 @@ class Evidence:
     `statistic` is a log Bayes factor against the null, averaged over the term's size, and
     `p_value` the chance of one as large under the null. For a term it is never below 1 / 10,001.
     For a FAMM's effects, `statistic` is their largest distance from zero, in sds.
+
+    Examples
+    --------
+    >>> data, truth = bfd.simulate.fgam(60, "linear", points=20, random_seed=1)
+    >>> fit = bfd.FGAM("y ~ lf(x, k=8)", data).fit("map", draws=50, random_seed=1)
+    >>> evidence = fit.test("x")
+    >>> print(evidence.null, evidence.p_value < 0.001)
+    zero True
     """
 
     name: str
@@ -65,7 +73,11 @@ class Evidence:
 
     @property
     def reject(self) -> bool:
-        """Whether the null is rejected at the 5% level."""
+        """Whether the null is rejected at the 5% level.
+
+        >>> evidence.reject
+        True
+        """
         return self.p_value <= 0.05
 
     def __repr__(self) -> str:

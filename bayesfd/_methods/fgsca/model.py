@@ -58,6 +58,13 @@ class FGSCA(Model):
         the first; a loading function integrates to a positive value.
     priors
         For the latent form, priors by the names that printing the model shows.
+
+    Examples
+    --------
+    >>> data, truth = bfd.simulate.fgsca(60, points=12, random_seed=1)
+    >>> model = bfd.FGSCA("f1 =~ x1\\nf3 =~ x3\\nf3 ~ f1", data, k=6, smoothing=1)
+    >>> "path[f1->f3]" in model.fit("map", draws=25, random_seed=1).summary().index
+    True
     """
 
     def __init__(

@@ -70,6 +70,13 @@ class GFERA(Model):
     n_classes
         Above 1, a finite mixture: latent classes share the components, and have their own loadings,
         covariates' coefficients and dispersion. "loo" chooses the number.
+
+    Examples
+    --------
+    >>> data, truth = bfd.simulate.gfera(60, points=20, random_seed=1)
+    >>> model = bfd.GFERA("y ~ x1 + x2", data, k=6)
+    >>> model.fit("map", draws=25, random_seed=1).scores()["estimate"].shape
+    (60, 2)
     """
 
     def __init__(
@@ -80,7 +87,7 @@ class GFERA(Model):
         blocks: dict[str, list[str]] | None = None,
         *,
         link: PerName[str] | Sequence[str] = None,
-        trials: Any = None,
+        trials: PerName[str | int] = None,
         event: object = None,
         levels: Sequence[object] | None = None,
         sigma: str | None = None,
@@ -94,7 +101,7 @@ class GFERA(Model):
         noise: PerName[bool] = None,
         domain: PerName[Sequence[float]] = None,
         shared_roughness: bool = False,
-        orient: dict[str, Any] | None = None,
+        orient: Mapping[str, str | float] | None = None,
         response_k: int | None = None,
         n_classes: int | str = 1,
         priors: Mapping[str, Prior | str] | None = None,
@@ -174,18 +181,31 @@ class GFERA(Model):
 
     @property
     def n_classes(self) -> int:
-        """The number of latent classes."""
+        """The number of latent classes.
+
+        >>> model.n_classes
+        1
+        """
         return self._description.n_classes if isinstance(self._description, Mixture) else 1
 
     @property
     def loo_by_classes(self) -> pd.DataFrame | None:
-        """With n_classes="loo": `elpd`, `elpd_diff` and `dse` for each number that was tried."""
+        """With n_classes="loo": `elpd`, `elpd_diff` and `dse` for each number that was tried.
+
+        >>> model.loo_by_classes is None  # the number was not chosen by LOO
+        True
+        """
         model = self._description
         scored = model.loo_by_classes if isinstance(model, Mixture | OneClass) else None
         return None if scored is None else pd.DataFrame(scored).set_index("n_classes")
 
     def predictor(self, name: str | None = None) -> TensorVariable:
-        """As for any model, unless there are several classes."""
+        """As for any model, unless there are several classes.
+
+        >>> import pymc as pm
+        >>> with pm.Model() as robust:
+        ...     y = pm.Laplace("y", model.predictor(), pm.HalfNormal("b"), observed=data["y"])
+        """
         if self.n_classes > 1:
             raise FormulaError(
                 "With n_classes above 1 the classes are part of the likelihood, so there is no "
