@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks benchmark
+.PHONY: demo test lint docs notebooks benchmark
 
 demo: $(VENV)/.has-base
 	$(BIN)/bayesfd fit models/tecator_fgam.toml
@@ -16,6 +16,10 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The site, in build/site. Warnings are errors.
+docs: $(VENV)/.has-dev
+	$(BIN)/python docs/site/build.py
 
 # Add SAVE=--save to keep the new outputs in the notebooks.
 notebooks: $(VENV)/.has-dev
