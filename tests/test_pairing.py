@@ -267,6 +267,9 @@ def test_a_response_that_the_curves_give_exactly_is_fitted_and_told():
     fit = quick(bfd.FGAM("y ~ lf(x)", data))
     assert fit.predict()["estimate"].to_numpy() == pytest.approx(data["y"], abs=1e-5)
     assert "exact" in [finding.check for finding in fit.diagnose(loo=False).problems]
+    x, y = np.repeat([[1, 3], [2, 1], [3, 3], [4, 1.0]], 4, 0), np.repeat([1, 2, 1, 2.0], 4)
+    fit = bfd.FGAM("y ~ lf(x)", {"y": y, "x": x}).fit("map", random_seed=0)
+    assert fit.predict()["estimate"].to_numpy() == pytest.approx(y, abs=1e-4)
 
 
 def test_heavy_filling_is_told(recwarn):

@@ -96,7 +96,7 @@ def test_labels_from_the_call(fit):
     assert smooth.get_title() == r"a \$5 to \$6 fee"
     surface.figure.canvas.draw()  # mathtext would fail here
     curves = bfd.Curves.from_wide(FRAME, "x")
-    for plot in (bfd.FPCA(curves).plot, partial(fit.plot, "ppc")):
+    for plot in (curves.plot, bfd.FPCA(curves).plot, partial(fit.plot, "ppc")):
         ax = plot(xlabel="a", ylabel="", title="$\\nonsense$")
         assert (ax.get_xlabel(), ax.get_ylabel()) == ("a", "")
         ax.figure.canvas.draw()

@@ -12,11 +12,7 @@ from conftest import ROOT
 import bayesfd as bfd
 
 PUBLIC = runpy.run_path(str(ROOT / "docs" / "site" / "public.py"))
-OWNERS = {
-    name: each
-    for name, each in (PUBLIC["EXPORTED"] | PUBLIC["RETURNED"]).items()
-    if not (inspect.isclass(each) and issubclass(each, Exception))
-}
+OWNERS = PUBLIC["EXPORTED"] | PUBLIC["RETURNED"]
 
 
 def parts(name):
@@ -39,6 +35,8 @@ def test_every_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch)
 @pytest.mark.parametrize("name", OWNERS)
 def test_arguments_are_typed_and_what_is_returned_is_in_the_reference(name):
     for label, each in parts(name).items():
+        if inspect.isclass(each) and issubclass(each, Exception):
+            continue
         signature = inspect.signature(each)
         for argument in signature.parameters.values():
             is_passed_on = argument.kind is argument.VAR_KEYWORD

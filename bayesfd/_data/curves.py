@@ -292,7 +292,16 @@ class Curves:
                 )
         return totals
 
-    def plot(self, ax: Axes | None = None, most: int = 200, **line_options: Any) -> Axes:
+    def plot(
+        self,
+        ax: Axes | None = None,
+        most: int = 200,
+        *,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        title: str | None = None,
+        **line_options: Any,
+    ) -> Axes:
         """Draw up to `most` of the curves, evenly chosen, and return the axes.
 
         >>> ax = curves.plot(color="k")
@@ -305,7 +314,11 @@ class Curves:
         values, times = points_of(shown)
         for y, t in zip(values, np.broadcast_to(times, values.shape)):
             ax.plot(t[~np.isnan(y)], y[~np.isnan(y)], **style)
-        ax.set_xlabel(self.t_name, parse_math=False)
+        ax.set_xlabel(self.t_name if xlabel is None else xlabel, parse_math=False)
+        if ylabel is not None:
+            ax.set_ylabel(ylabel, parse_math=False)
+        if title is not None:
+            ax.set_title(title, parse_math=False)
         return ax
 
 

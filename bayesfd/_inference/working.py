@@ -111,7 +111,12 @@ class WorkingModel:
     def conditional(self, rho: Array, precision: Array) -> tuple[Array, Factor, float]:
         """At one row of scales: the coefficients' mean, and their noise as a factor × an sd."""
         sd = float(np.exp(self._shift(rho)))
-        factor = Factor(self.at.curvature, precision * sd**2, self.prior.links(rho).scaled(sd**2))
+        curvature, links = self.at.curvature, self.prior.links(rho).scaled(sd**2)
+        try:
+            factor = Factor(curvature, precision * sd**2, links)
+        except np.linalg.LinAlgError:  # near an exact fit, the prior is lost in rounding
+            rounding = 1e-12 * curvature.dense.diagonal().max()
+            factor = Factor(curvature, precision * sd**2 + rounding, links)
         return self.prior.mean + factor.solve(self.target), factor, sd
 
 

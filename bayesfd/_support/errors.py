@@ -9,19 +9,57 @@ from typing import Any
 
 
 class DataError(ValueError):
-    """The data or a file cannot be used as given. The message names the cause and the remedy."""
+    """The data or a file cannot be used as given. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     bfd.Curves([[1, 2], [3]])
+    ... except bfd.DataError as error:
+    ...     advice = str(error)
+    >>> "from_long" in advice
+    True
+    """
 
 
 class FormulaError(ValueError):
-    """A formula, specification, name or option is wrong. The message says which."""
+    """A formula, specification, name or option is wrong. The message says which.
+
+    Examples
+    --------
+    >>> try:
+    ...     bfd.Prior("HalfNormal", scale=2)
+    ... except bfd.FormulaError as error:
+    ...     print(error)
+    HalfNormal takes sigma.
+    """
 
 
 class DataWarning(UserWarning):
-    """The data were used, but something about them deserves a look."""
+    """The data were used, but something about them deserves a look.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=bfd.DataWarning):
+    ...     curves = bfd.Curves.from_long({"id": [1, 1, 1], "t": [0, 1, 1], "value": [2, 3, 5]})
+    >>> curves.values.tolist()  # the repeated time was averaged
+    [[2.0, 4.0]]
+    """
 
 
 class FitWarning(UserWarning):
-    """A fit, or a figure computed from it, should not be trusted as it stands."""
+    """A fit, or a figure computed from it, should not be trusted as it stands.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> z = np.arange(20.0)
+    >>> with warnings.catch_warnings(action="ignore", category=bfd.FitWarning):
+    ...     fit = bfd.FGAM("y ~ z", {"z": z, "y": 2 * z}).fit("map", draws=50, random_seed=1)
+    >>> fit.diagnose(loo=False).ok  # z gives y exactly
+    False
+    """
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:

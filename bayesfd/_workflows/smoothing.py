@@ -17,6 +17,7 @@ from bayesfd._fit import Fit
 from bayesfd._formula.options import positive
 from bayesfd._inference.nuts import Settings
 from bayesfd._methods.model import Model
+from bayesfd._plots.labels import set_titles
 from bayesfd._posterior import loo
 from bayesfd._posterior.abilities import CrossValidated
 from bayesfd._posterior.description import Description, Smoothing
@@ -69,14 +70,23 @@ class SmoothingSelection:
     best: dict[str, Any]
     fit: Fit
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        title: str | None = None,
+    ) -> Axes:
         """Draw each point's difference from the best, ± its standard error, and return the axes.
 
-        >>> ax = selection.plot()
+        >>> ax = selection.plot(xlabel="λ")
         """
         from bayesfd._plots.selection import plot_selection
 
-        return plot_selection(self.table, ax)
+        ax = plot_selection(self.table, ax)
+        set_titles(ax, xlabel, ylabel, title)
+        return ax
 
     def __repr__(self) -> str:
         return f"Best smoothing: {self.best}\n{self.table.to_string(float_format='{:.4g}'.format)}"
