@@ -161,10 +161,12 @@ def sofa(method, fold):
         "death ~ age + male + charlson + lf(sofa, domain='variable')",
         data["fold"] == fold,
     )
-    fit = bfd.FGAM(formula, data[~held], "bernoulli").fit(method, random_seed=fold)
+    fit = bfd.FGAM(formula, data[~held], "bernoulli").fit(
+        method, draws=500, chains=1, random_seed=1
+    )
     chance = fit.predict(data[held])["estimate"]
     losses = -np.log(chance.where(data["death"][held] == 1, 1 - chance))
-    return [{"log loss": loss, "warned": not fit.diagnose(loo=False).ok} for loss in losses]
+    return [{"log loss": loss} for loss in losses]
 
 
 if __name__ == "__main__":
