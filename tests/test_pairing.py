@@ -324,7 +324,7 @@ def test_a_smooth_of_a_logarithm():
 
 @pytest.mark.parametrize(
     "term",
-    "te(age, eta); s(age, eta); s(age, by=sex); s(age, bs='cr'); poly(age, 2); "
+    "te(age, eta); s(age, bs='cr'); poly(age, 2); "
     "log(age + 1); offset(log(age) / 2); .; sex %in% site; "
     "scale(age); d$age; corAR1(age)".split("; "),
 )

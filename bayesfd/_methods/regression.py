@@ -85,7 +85,7 @@ def _guides(
     """The other predictors. The response is none: it would not be known for a new row."""
     if filled in formula.responses:
         return []
-    smooths = [c.argument for c in formula.calls if c.argument and not c.signature.reads_curves]
+    smooths = [v for call in formula.calls for v in (*call.numbers, call.by) if v]
     alone = [
         v
         for v in dict.fromkeys([*smooths, *map(Variable, columns)])

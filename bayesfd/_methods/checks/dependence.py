@@ -137,7 +137,7 @@ def _is_outcome(fit: LinearFit, codes: Array) -> bool:
 
 def _shared_curves(fit: LinearFit) -> Finding | None:
     for term, _, columns in fit.terms():
-        if isinstance(term, CurveTerm | ScoreTerm):
+        if isinstance(getattr(term, "term", term), CurveTerm | ScoreTerm):
             key = columns @ np.cos(np.arange(columns.shape[1]))
             codes = np.unique((key / key.std()).round(9), return_inverse=True)[1]
             p_value, correlation, inflation = _anova(fit.errors, codes)

@@ -253,7 +253,10 @@ def _separate_sets(
     if not sets:
         for term in ordinary:
             table.column(term[0].name)  # a misspelt set is the likelier cause
-        raise FormulaError("GFERA needs a set: name curves in the formula, or pass blocks=.")
+        raise FormulaError(
+            "GFERA needs a set: name curves in the formula, or pass blocks=. lf() with by= or "
+            "domain='variable' is an ordinary term, not a set."
+        )
     return sets, replace(
         formula, ordinary=ordinary, calls=[c for c in formula.calls if c.function != "lf"]
     )
