@@ -145,6 +145,8 @@ def _names(posterior: Posterior, name: Any, kind: str | None, shown: list[str]) 
         known = [response.name for response in posterior.description.scalar_responses()]
     elif kind == "component":
         known = [key[len("mean[") : -1] for key in posterior.functions if key.startswith("mean[")]
+        if name not in known and (groups := [k for k in known if k.startswith(f"{name}, ")]):
+            return groups
     else:
         known = shown if name is None else [posterior.function_name(name)]
         name = None
