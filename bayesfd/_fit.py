@@ -605,7 +605,8 @@ class Fit:
             For a function: "band" (both bands, or one with "pointwise" or "simultaneous"),
             "surface", "z" (estimate over sd), "slices" (at `at`) or "curvature" (the second
             derivative). For a response: "ppc", "loo_pit", "roc" or "proportional". For components:
-            "diagram", or "component" (the mean curve ± 2 sd).
+            "diagram", or "component" (the mean curve ± 2 sd). For SingleIndex: "index" or
+            "interaction".
         subjects
             The curves to draw over a surface: True for some of the training curves, False for
             none, or data as for `predict`.

@@ -44,7 +44,8 @@ def test_the_fit_agrees_with_lme4(formula):
 def test_sampled_counts_agree_with_glmer():
     fit = bfd.FGAM("counts ~ z + (z | person)", FRAME, "poisson").fit(draws=500, random_seed=0)
     assert fit.summary().loc["z", ["estimate", "sd"]].tolist() == pytest.approx(
-        [0.1976, 0.0488], abs=0.008
+        [0.1976, 0.0488],
+        abs=0.012,  # a quarter of the se: ours is a mean, and theirs a mode
     )
     assert fit.summary()["r_hat"].max() < 1.02
 

@@ -93,7 +93,9 @@ def path_diagram(ax: Axes, diagram: Diagram, summary: pd.DataFrame) -> None:
             start, end = np.array(place[edge.source]), np.array(place[edge.target])
             is_upright = np.isclose(abs(start[1] - end[1]), _ABOVE)
             text = _path_label(rows, levels) if is_main else _loading_label(rows, is_upright)
-            x, y = start + (end - start) * (0.55 if is_main else 0.42)
+            x, y = start + (end - start) * (
+                0.42 if not is_main else 0.3 if edge.target in diagram.observed else 0.55
+            )
             ax.text(
                 x,
                 y,

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesfd._posterior.abilities import HasClasses
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._results import Finding
 from bayesfd._support.types import LooResult
@@ -97,6 +98,8 @@ def _exact_fit(posterior: Posterior) -> list[Finding]:
 def _overdispersion(posterior: Posterior) -> list[Finding]:
     """Counts that vary more than their family allows make every band too narrow."""
     description, draws, findings = posterior.description, posterior.draws, []
+    if isinstance(description, HasClasses):  # which checks that within its classes
+        return []
     for output, response in enumerate(description.scalar_responses()):
         if response.family_name not in ("poisson", "binomial"):
             continue
