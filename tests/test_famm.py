@@ -247,7 +247,7 @@ def test_binary_and_count_curves(family):
 def test_where_all_curves_are_equal_there_is_no_effect():
     y = np.where(T < 0.7, DATA["y"].values, 3.0)
     fit = quick(bfd.FAMM("y ~ speed + (1 | id)", DATA | {"y": bfd.Curves(y, T)}))
-    assert not fit.band("speed", at=T[T > 0.7])[["lower", "upper"]].to_array().any()
+    assert not fit.band("speed", at=T[T > 0.7])[["lower", "upper"]].to_dataarray().any()
     assert fit.band("Intercept", at=0.9)["upper"] == pytest.approx(3)
     assert fit.predict(kind="response")["lower"].to_numpy()[:, T > 0.7] == pytest.approx(3)
 

@@ -139,6 +139,8 @@ def _test(model: NullModel) -> tuple[float, float]:
         inflation = _robust(problem, at, scores)
     elif may_vary and isinstance(model, GuardedNull):  # what the null misfits lies in a few rows
         inflation = _robust(problem, at, scores)
+    elif glm.response.is_survival:  # an early event raises the score and lowers the information
+        inflation = _sandwich(scores, scores.pearson**2, 1.0)
     if not model.of_dispersion and len(groups := _few_groups(problem, at, scores)):
         of_groups = glm.columns(groups) / np.sqrt(at.precision[groups])
         joint = Scores.of(glm, problem.prior, at, np.hstack([of_groups, columns]))
