@@ -20,6 +20,16 @@ data = Path(os.environ.setdefault("BAYESFD_DATA", str(ROOT.parent / "shared" / "
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 names = [argument for argument in sys.argv[1:] if argument != "--save"]
 
+
+def tidy(cell):
+    """Drop progress bars, and the path of the file that a warning starts with."""
+    for output in cell.outputs:
+        if output.get("name") == "stderr":
+            text = re.sub(r"[^\n]*\r", "", output["text"])
+            output["text"] = re.sub(r"(?m)^\S+:\d+: (\w+Warning:.*)\n.*\n", r"\1\n", text)
+    cell.outputs = [output for output in cell.outputs if output.get("text", "-").strip()]
+
+
 for path in sorted((ROOT / "notebooks").glob("*.ipynb")):
     if names and path.stem not in names:
         continue
@@ -27,12 +37,11 @@ for path in sorted((ROOT / "notebooks").glob("*.ipynb")):
         print(f"{path.name}: skipped, as BAYESFD_DATA has no {NEEDS[path.stem]}")
         continue
     notebook = nbformat.read(path, 4)
-    NotebookClient(notebook, timeout=900, record_timing=False).execute(cwd=path.parent)
+    client = NotebookClient(notebook, timeout=900, record_timing=False, coalesce_streams=True)
+    client.execute(cwd=path.parent)
     print(f"{path.name}: ran", flush=True)
     if "--save" in sys.argv:
-        for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
-            if output.get("name") == "stderr":  # a warning starts with the path of its file
-                output["text"] = re.sub(
-                    r"(?m)^\S+:\d+: (\w+Warning:.*)\n.*\n", r"\1\n", output["text"]
-                )
+        for cell in notebook.cells:
+            if cell.cell_type == "code":
+                tidy(cell)
         nbformat.write(notebook, path)
