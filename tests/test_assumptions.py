@@ -70,6 +70,12 @@ def test_a_measurement_that_is_left_out_is_no_grouping():
     assert not problems(bfd.FGAM(MEAN, frame.assign(grade=pd.qcut(frame["y"], 5).astype(str))))
 
 
+def test_a_covariate_in_whole_numbers_is_no_grouping():
+    years = np.random.default_rng(2).integers(20, 80, 300)
+    frame = FRAME.assign(y=FRAME["y"] + SHIFTS[years], years=years)
+    assert "grouping" not in problems(bfd.FGAM(f"{MEAN} + years", frame))
+
+
 def test_rows_in_order_of_the_response_are_no_series():
     assert not problems(bfd.FGAM(MEAN, FRAME.sort_values("y")))
 

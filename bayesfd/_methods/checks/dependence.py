@@ -83,7 +83,9 @@ def _is_grouping(name: str, column: pd.Series, codes: Array, fit: LinearFit) -> 
     counts, runs = np.bincount(codes), 1 + np.count_nonzero(np.diff(codes))
     if np.ptp(counts) <= 1 or runs == len(counts):
         return True
-    return any(_anova(x, codes)[1] > 0.5 for x in _predictors(fit).T) and counts.mean() < 10
+    own = column.to_numpy(float, na_value=0)  # as a covariate, it is constant within its own values
+    others = (x for x in _predictors(fit).T if abs(np.corrcoef(x, own)[0, 1]) < 0.999)
+    return any(_anova(x, codes)[1] > 0.5 for x in others) and counts.mean() < 10
 
 
 def _left_out_grouping(fit: LinearFit) -> Finding | None:
