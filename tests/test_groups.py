@@ -11,6 +11,7 @@ from scipy import stats
 import bayesfd as bfd
 from bayesfd._inference.linked import target_for
 from bayesfd._inference.sparse import Pattern, SparseBlock
+from bayesfd._inference.working import WorkingModel
 
 FRAME = visits()
 # By lme4 1.1-31 on FRAME: each coefficient with its standard error, then sds and correlations.
@@ -169,14 +170,14 @@ def test_the_cells_of_two_columns_are_matched_by_both():
 def test_autocorrelation_is_recovered_and_fades_in_forecasts(tmp_path):
     rng, errors = np.random.default_rng(0), np.zeros(400)
     for day in range(1, 400):
-        errors[day] = 0.8 * errors[day - 1] + 0.6 * rng.normal()
+        errors[day] = 0.95 * errors[day - 1] + 0.312 * rng.normal()
     frame = pd.DataFrame({"day": np.arange(400), "y": errors + 0.6 * rng.normal(size=400)})
     frame.loc[399, "y"] = 3.0
     fit = bfd.FGAM(
         "y ~ ar(day)", frame.sample(frac=0.8, random_state=1).combine_first(frame[-1:])
     ).fit(random_seed=0)
     assert_converged(fit, 400)
-    for name, truth in {"ar": 0.8, "sd[ar]": 1.0}.items():
+    for name, truth in {"ar": 0.95, "sd[ar]": 1.0}.items():
         assert fit.summary().loc[name, "lower"] < truth < fit.summary().loc[name, "upper"]
     fit.save(tmp_path / "fit.nc")
     ahead = bfd.load(tmp_path / "fit.nc").predict({"day": [399, 400, 500]})
@@ -184,6 +185,14 @@ def test_autocorrelation_is_recovered_and_fades_in_forecasts(tmp_path):
     gaps = (ahead["estimate"] - level).to_numpy()
     assert gaps[1:] == pytest.approx([phi * gaps[0], 0], abs=0.05)
     assert (ahead["upper"] - ahead["lower"]).is_monotonic_increasing
+
+
+def test_rounding_makes_no_mode_where_the_noise_vanishes():
+    rng = np.random.default_rng(0)
+    model = bfd.FGAM("y ~ ar()", {"y": rng.normal(size=40).cumsum() + rng.normal(size=40)})
+    mode = model._description.mode
+    rho = mode.at.rho - np.outer(np.linspace(0, 60, 300), [1, 0, 0])
+    assert WorkingModel(mode.problem, mode.at).marginal(rho).argmax() == 0
 
 
 def test_without_times_the_rows_are_in_order():

@@ -62,7 +62,9 @@ class WorkingModel:
             log_ratio[at] = np.log(precision).sum(axis=1) / 2 - log_root
         left = (self.squares - explained) * np.exp(-2 * shift)
         value = log_ratio - left / 2 - self.count * shift + self.prior.scale_densities(rho)
-        return np.where(np.isfinite(value), value, -np.inf), left
+        # Far below this σ the difference is rounding, which would pass for a perfect fit.
+        is_lost = (shift < -4) & (1e-15 * self.squares * np.exp(-2 * shift) > 1)
+        return np.where(np.isfinite(value) & ~is_lost, value, -np.inf), left
 
     def _linked(self, rho: Array, precision: Array) -> tuple[float, float]:
         """`_factorised` for one row of scales, less the links' constant."""
