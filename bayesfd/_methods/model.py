@@ -246,7 +246,7 @@ class Model:
                 found = self._description.infer(settings)
         fit = Fit(self, Posterior(self._description, found, settings.seed, _versions()))
         if not quiet.get():
-            with one_blas_thread():
+            with one_blas_thread(), progress.showing(progressbar and None):
                 fit._warn_if_bad()
         return fit
 

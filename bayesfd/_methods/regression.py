@@ -250,12 +250,15 @@ class Regression(Description, Testable, Grouped, Growing, HasPredictor, HasBasel
         blur = blur if table is None else self.design.blur(table, theta[0])
         if find_family_term(self.design)[0]:
             return family_forecast(self, draws, table, predictor, blur)
-        aux_at = self.row_aux(draws, table)
+        aux_at, trials_of = (
+            self.row_aux(draws, table),
+            cache(partial(trials_for, self.response, table)),
+        )
         # The same noise for every row, so that a row's prediction does not depend on the others.
         shared_noise = mirrored_noise(np.random.default_rng(3), draws.count, 1)
 
         def block(rows: slice, kind: str, rng: np.random.Generator) -> Array:
-            eta, trials = predictor(rows, kind, rng), trials_for(self.response, table, kind)[rows]
+            eta, trials = predictor(rows, kind, rng), trials_of(kind)[rows]
             aux = aux_at(rows) if kind == "response" else None
             if blur is None:
                 return respond(self.response, eta, trials, aux, kind, rng)[:, :, None]

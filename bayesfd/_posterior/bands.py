@@ -14,7 +14,7 @@ from bayesfd._posterior.posterior import Posterior
 from bayesfd._results import Function
 from bayesfd._splines.quadrature import trapezoid_weights
 from bayesfd._support import compat, limits
-from bayesfd._support.arrays import Array
+from bayesfd._support.arrays import Array, extremes
 from bayesfd._support.errors import DataError, FormulaError, one_of, probability, whole_number
 from bayesfd._support.types import At, Derivative
 
@@ -26,12 +26,11 @@ def interval(values: Array, prob: float, kind: str = "eti") -> tuple[Array, Arra
     if one_of(kind, ("eti", "hdi"), "kind of interval") == "hdi":
         lower, upper = compat.hdi(flat, prob)
     else:
-        # Sorting rows that lie together in memory is several times faster than np.quantile.
-        ordered, place = np.sort(np.ascontiguousarray(flat.T), axis=1), tail * (len(flat) - 1)
+        rows, place = flat.T, tail * (len(flat) - 1)
+        rows = rows if rows.strides[1] == rows.itemsize else rows.copy()
         low, part = int(place), place % 1
-        beside = min(low + 1, len(flat) - 1)
-        lower = ordered[:, low] + part * (ordered[:, beside] - ordered[:, low])
-        upper = ordered[:, -1 - low] + part * (ordered[:, -1 - beside] - ordered[:, -1 - low])
+        ends = (extremes(rows, min(low + 2, len(flat)), largest) for largest in (False, True))
+        lower, upper = (end[:, low] + part * (end[:, -1] - end[:, low]) for end in ends)
     return lower.reshape(values.shape[1:]), upper.reshape(values.shape[1:])
 
 

@@ -22,7 +22,7 @@ from bayesfd._posterior.scores import Residuals
 from bayesfd._support import compat, progress
 from bayesfd._support.arrays import Array, blocks
 from bayesfd._support.errors import FitWarning, FormulaError, listed, warn
-from bayesfd._support.parallel import child_seeds, in_blocks, run_all
+from bayesfd._support.parallel import by_rows, child_seeds, run_all
 from bayesfd._support.types import Executor, LooResult
 
 _FEWEST_DRAWS = 100
@@ -144,22 +144,22 @@ def leave_out(
         ("row", np.arange(problem.likelihood.n_rows)) if codes is None else ("group", codes)
     )
     folds = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    elpd, k, fitted = np.empty((3, len(folds)))
 
-    def score(at: slice) -> None:
+    def score(at: slice) -> Array:
         densities = log_likelihood(problem, draws, np.concatenate(folds[at]))
         if densities.shape[1] > len(folds[at]):
             densities = np.add.reduceat(densities, np.cumsum([0, *map(len, folds[at])])[:-1], 1)
-        left = np.arange(at.start, at.stop)
+        found = np.full((3, densities.shape[1]), np.inf)
         if len(folds) > _MANY:
-            elpd[at], k[at], fitted[at] = mild_rows.scores(densities, log_weights, efficiency)
-            is_hard = ~(k[at] < _INTEGRATE_ABOVE)
-            left, densities = left[is_hard], densities[:, is_hard]
-        if len(left):
-            elpd[left], k[left] = _psis(densities, log_weights, efficiency)
-            fitted[left] = _mean_density(densities, log_weights)
+            found = mild_rows.scores(densities, log_weights, efficiency)
+        if (is_hard := ~(found[1] < _INTEGRATE_ABOVE)).any():
+            found[:2, is_hard] = _psis(densities[:, is_hard], log_weights, efficiency)
+            found[2, is_hard] = _mean_density(densities[:, is_hard], log_weights)
+        return found
 
-    in_blocks(score, blocks(len(folds), draws.count * max(map(len, folds))), "Leaving out")
+    elpd, k, fitted = by_rows(
+        score, blocks(len(folds), draws.count * max(map(len, folds))), "Leaving out"
+    )
     good_k = _good_k(draws.count)
     repair, first_k = np.full(len(folds), "none", dtype="U10"), k.copy()
     integrate = problem.likelihood.integrated(problem.prior, draws.theta[1:], draws.rho[1:])

@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy.special import softmax
 
-from bayesfd._support.arrays import IN_CACHE, Array, blocks
+from bayesfd._support.arrays import IN_CACHE, Array, blocks, extremes
 
 
 def scores(log_densities: Array, log_weights: Array, efficiency: float) -> Array:
@@ -30,7 +30,7 @@ def _block(logs: Array, weights: Array, tail: int) -> Array:
     densities = np.exp(logs - top[:, None])
     ratios = weights / densities
     if np.ptp(weights) == 0:
-        largest, own = np.sort(np.partition(ratios, -tail - 1)[:, -tail - 1 :]), weights[0]
+        largest, own = extremes(ratios, tail + 1, largest=True)[:, ::-1], weights[0]
     else:
         places = np.argpartition(ratios, -tail - 1)[:, -tail - 1 :]
         places = np.take_along_axis(places, np.take_along_axis(ratios, places, 1).argsort(), 1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
@@ -19,6 +19,7 @@ from bayesfd._results import Function, Quantity, joined, weighted_sum, with_spac
 from bayesfd._support import compat
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError, listed, suggestion
+from bayesfd._support.parallel import run_all
 from bayesfd._support.storage import stored
 
 _DETAILS_CHECKED = 200
@@ -111,4 +112,8 @@ class Posterior:
             step = 1 if q.summarised else -(-values.shape[1] // _DETAILS_CHECKED)
             rows += q.rows[::step]
             columns.append(values[:, ::step])
-        return pd.DataFrame(compat.convergence(self.by_chain(np.hstack(columns))), index=rows)
+        values = self.by_chain(np.hstack(columns))
+        compat.arviz()  # imported before the first part is timed
+        parts = np.array_split(values, min(-(-len(rows) // 16), 7), axis=2)
+        found = run_all([partial(compat.convergence, part) for part in parts], label="Checking")
+        return pd.concat(map(pd.DataFrame, found)).set_axis(rows)

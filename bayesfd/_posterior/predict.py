@@ -15,7 +15,7 @@ from bayesfd._posterior.posterior import Posterior
 from bayesfd._support import progress
 from bayesfd._support.arrays import IN_CACHE, Array, blocks
 from bayesfd._support.errors import FitWarning, one_of, warn
-from bayesfd._support.parallel import in_blocks
+from bayesfd._support.parallel import by_rows
 
 _MANY = 5000  # rows
 # A kind for our own use: the mean given what was observed, where "mean" is given the true curves.
@@ -58,21 +58,25 @@ def summarise(posterior: Posterior, forecast: Forecast, kind: str, prob: float) 
     if kind == "link" and forecast.link_outputs is not None:
         forecast = replace(forecast, outputs=forecast.link_outputs)
     rng, width = np.random.default_rng(posterior.seed), len(forecast.outputs)
-    table = np.empty((3, len(forecast.index), width))
 
-    def fill(rows: slice) -> None:
+    def summary(rows: slice) -> Array:
         values = forecast.block(rows, kind, rng)
-        table[0, rows] = posterior.estimate(values)
-        table[1:, rows] = np.where(np.isnan(values.sum(axis=0)), np.nan, interval(values[1:], prob))
+        lower, upper = interval(values[1:], prob)
+        found = np.array([posterior.estimate(values), lower, upper])
+        found[1:, np.isnan(values.sum(axis=0))] = np.nan
+        return found
 
     count, size = len(forecast.index), len(posterior.draws.theta) * width
-    if kind == "response":  # whose random numbers come in order
+    if kind == "response" or not count:  # whose random numbers come in order
+        table = np.empty((3, count, width))
         with progress.task("Predicting", count) as task:
             for rows in blocks(count, size):
-                fill(rows)
+                table[:, rows] = summary(rows)
                 task.advance(rows.stop - rows.start)
     else:
-        in_blocks(fill, blocks(count, size * (IN_CACHE if count > _MANY else 1)), "Predicting")
+        table = by_rows(
+            summary, blocks(count, size * (IN_CACHE if count > _MANY else 1)), "Predicting"
+        )
     if (lost := np.isnan(table).any(axis=(0, 2))).any():
         warn(
             f"In {lost.sum()} rows the link gives no valid mean in some draws, so their "

@@ -83,9 +83,11 @@ class Visibility:
     def is_novel(self, values: Array) -> Array:
         """Whether each new curve varies in a way that no training curve did, and not by chance."""
         (sds, vectors), rank = self._directions, self.rank()
-        if 2 * rank > self.count:
+        if 2 * rank > self.count or rank == len(sds):
             return np.zeros(len(values), bool)
-        unseen = (values - self.mean) @ self.cells @ vectors[:, rank:]
+        starts = (self.cells > 0).argmax(axis=0)  # sums over cells, without their many zeros
+        cells = np.add.reduceat(values * self.cells.sum(axis=1), starts, axis=1)
+        unseen = (cells - self.mean @ self.cells) @ vectors[:, rank:]
         return (unseen**2).sum(axis=1) > 0.05 * (sds**2).sum()
 
 

@@ -46,3 +46,26 @@ def by_pattern(matrices: Array, pattern: Array, vectors: Array) -> Array:
     for rows in blocks(len(pattern), matrices[0].size):
         result[..., rows, :] = (matrices[pattern[rows]] @ vectors[..., rows, :, None])[..., 0]
     return result
+
+
+def extremes(rows: Array, count: int, largest: bool) -> Array:
+    """Each row's `count` smallest or largest values, the most extreme first. NaN counts as largest.
+
+    Only what passes a rough bound is sorted, which is several times faster than `np.partition`.
+    """
+    length, step = rows.shape[1], -1 if largest else 1
+    group = int(length / count / 2.6)  # the extreme of so many is passed by about 1.6 × count
+    if group < 4 or rows.size < 20_000 or rows.dtype != float:
+        return np.sort(rows)[:, ::step][:, :count]
+    groups = rows[:, : length // 2 // group * group].reshape(len(rows), group, -1)
+    with np.errstate(all="ignore"):
+        bound = (groups.max(axis=1) if largest else groups.min(axis=1)).mean(axis=1, keepdims=True)
+    where = np.flatnonzero(~(rows < bound) if largest else rows <= bound)
+    row, column = np.divmod(where, length)
+    counts = np.bincount(row, minlength=len(rows))
+    kept = np.full((len(rows), max(count, counts.max())), -np.inf if largest else np.inf)
+    kept[np.arange(kept.shape[1]) < counts[:, None]] = rows[row, column]
+    kept.sort()
+    found = kept[:, ::step][:, :count]
+    found[counts < count] = np.sort(rows[counts < count])[:, ::step][:, :count]
+    return found

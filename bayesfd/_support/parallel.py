@@ -13,12 +13,15 @@ from typing import Any
 import numpy as np
 
 from bayesfd._support import progress
+from bayesfd._support.arrays import Array
 from bayesfd._support.cores import WORTH_SHARING, across_cores
 from bayesfd._support.errors import whole_number
 from bayesfd._support.types import Executor
 
 _lock = threading.Lock()
 _limiters: list[Any] = []
+
+_BATCHES = 100
 
 
 def resolve_seed(seed: Any) -> int:
@@ -86,9 +89,16 @@ def attempt_all(
     return results
 
 
-def in_blocks(work: Callable[[slice], None], rows: Iterable[slice], label: str) -> None:
-    """For NumPy's work on large arrays, which threads can share."""
-    run_all([partial(work, each) for each in rows], label=label, fork=False)
+def by_rows(work: Callable[[slice], Array], rows: Iterable[slice], label: str) -> Array:
+    """`work` of each block of rows, joined along its second axis."""
+
+    def job(batch: list[slice]) -> Array:
+        return np.concatenate([work(each) for each in batch], axis=1)
+
+    parts = list(rows)
+    size = -(-len(parts) // _BATCHES)
+    jobs = [partial(job, parts[j : j + size]) for j in range(0, len(parts), size)]
+    return np.concatenate(run_all(jobs, label=label), axis=1)
 
 
 def run_all(
@@ -96,9 +106,10 @@ def run_all(
     executor: Executor | None = None,
     label: str = "Fitting",
     fork: bool = True,
+    is_long: bool = False,
 ) -> list[Any]:
     """Each job's result, for work that is of no use with a part missing. With no executor, the
-    first job shows whether the rest are worth sharing among the cores."""
+    first job shows whether the rest are worth sharing among the cores, unless that is known."""
     if executor is not None:
         results = attempt_all(jobs, executor, label)
         for result in results:
@@ -107,7 +118,7 @@ def run_all(
         return results
     with progress.task(label, len(jobs)) as task, one_blas_thread():
         results = []
-        for job in jobs:
+        for job in [] if is_long else jobs:
             start = time.perf_counter()
             results.append(job())
             task.advance()

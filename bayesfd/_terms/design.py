@@ -140,7 +140,10 @@ class Design:
 
     def predictor(self, inputs: Inputs, rows: slice, theta: Array, scales: Scales) -> Array:
         """(draws, rows) values of the linear predictor."""
-        eta = theta[:, : inputs.matrix.shape[1]] @ inputs.matrix[rows].T + inputs.offset[rows]
+        # Each row's draws lie together in memory, where they are summarised fastest.
+        eta = (inputs.matrix[rows] @ theta[:, : inputs.matrix.shape[1]].T).T
+        if inputs.offset[rows].any():
+            eta += inputs.offset[rows]
         slices = self.slices()[len(self.terms) :]
         for grouping, (codes, numbers), at in zip(self.groupings, inputs.of_groups(), slices):
             numbers = None if numbers is None else numbers[rows]
