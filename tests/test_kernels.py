@@ -152,3 +152,16 @@ def test_long_work_shows_progress_only_to_someone_who_is_watching(monkeypatch, c
     assert "Refitting" in (shown := capsys.readouterr().err) and "/3" in shown
     model.fit(draws=10)
     assert "Sampling" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "options"),
+    [
+        ("count ~ age + lf(x) + offset(log(w)) + (1 | site)", "poisson", {}),
+        ("positive | weights(w) ~ age + lf(x)", "gaussian", {"sigma": "age"}),
+        ("positive | event(ill) ~ age + lf(x)", "cox", {}),
+    ],
+)
+def test_a_large_design_in_single_precision(formula, family, options, monkeypatch):
+    monkeypatch.setattr("bayesfd._inference.glm._CACHED_VALUES", 0)
+    assert_kernel_agrees(bfd.FGAM(formula, FRAME, family, **options), 1e-5)

@@ -25,10 +25,12 @@ def _stamp() -> str:
     return f"{zlib.crc32(b''.join(file.read_bytes() for file in files)):08x}"
 
 
-def compiled(signature: str, allocates: bool = False) -> Callable[[_Kernel], _Kernel]:
+def compiled(
+    signature: str, allocates: bool = False, inline: bool = False
+) -> Callable[[_Kernel], _Kernel]:
     """A kernel that makes no arrays need not count references to those that it is passed, which
     would cost more than its arithmetic, at each call."""
-    options = _OPTIONS | {"_nrt": allocates}
+    options = _OPTIONS | {"_nrt": allocates, "forceinline": inline}
 
     def compile_it(function: _Kernel) -> _Kernel:
         progress.pulse()

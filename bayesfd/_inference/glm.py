@@ -19,6 +19,8 @@ from bayesfd._support.arrays import IN_CACHE, Array, blocks
 from bayesfd._terms.design import Design, Inputs
 from bayesfd._terms.family_term import FamilyTerm, find_family_term
 
+_CACHED_VALUES = 150_000  # of a design, beyond which a step waits for memory
+
 
 class Glm(Likelihood):
     """eta = matrix @ theta[:p] + groups @ theta[p:] + offset.
@@ -178,7 +180,13 @@ class Glm(Likelihood):
     def kernel(self, theta: Array, aux: Array) -> Callable[[Array], tuple[float, Array]] | None:
         from bayesfd._inference import glm_kernels
 
-        return glm_kernels.linear(self, theta, aux) if glm_kernels.covers(self) else None
+        if not glm_kernels.covers(self):
+            return None
+        if self.matrix.size <= _CACHED_VALUES:
+            return glm_kernels.linear(self, theta, aux)
+        from bayesfd._inference import tall_kernels
+
+        return tall_kernels.linear(self, theta, aux)
 
     def predictor_variances(self, factor: Factor) -> Array:
         """Of each row's eta, under the factor's covariance."""
@@ -206,6 +214,12 @@ class Glm(Likelihood):
             return self._unit_curvature.scaled(np.exp(-2 * aux[0]))
         counts = self.masked(np.ones(self.n_rows))
         return self.curvature_at(theta, self.predictor(theta), self.row_aux(theta, aux), counts)
+
+    def traces(self, factor: Factor) -> Callable[[Array, Array], float]:
+        if self.dispersion is not None or self.own:
+            return super().traces(factor)
+        variances = self.predictor_variances(factor)
+        return lambda theta, aux: float(self.weights(theta, aux) @ variances)
 
     def curvature_at(
         self,
@@ -251,9 +265,10 @@ class Glm(Likelihood):
         curvature.dense[np.ix_(at, at)] += (columns.T * weights) @ columns
 
     def pointwise(self, theta: Array, aux: Array, rows: Array) -> Array:
-        result = np.empty((len(theta), len(rows)))
+        result = np.empty((len(theta), len(rows)), order="F")  # as LOO reads it
         for at in blocks(len(rows), len(theta) * IN_CACHE):
-            eta, row_aux = self.predictor(theta, rows[at]), self.row_aux(theta, aux, rows[at])
+            eta = np.asfortranarray(self.predictor(theta, rows[at]))
+            row_aux = self.row_aux(theta, aux, rows[at])
             result[:, at] = self.response.log_density(eta, row_aux, rows[at])
         return result
 

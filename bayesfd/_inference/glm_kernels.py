@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from bayesfd._families.quasi import Quasi
 from bayesfd._inference.compiling import M, V, compiled
@@ -20,6 +21,17 @@ from bayesfd._inference.family_kernels import (
     row_terms,
 )
 from bayesfd._inference.prior_kernels import add
+from bayesfd._inference.vector_kernels import (
+    AT,
+    ETA,
+    SLOPE,
+    VALUE,
+    VARIANCE,
+    WORK_ROWS,
+    integrated_terms,
+    is_common,
+    terms,
+)
 from bayesfd._splines.quadrature import normal_rule
 from bayesfd._support.arrays import Array
 
@@ -32,14 +44,16 @@ COUNT, OFFSET, Y, TRIALS, FLATTENING, BLUR, AUX_0, AUX_1, BY_AUX_0, BY_AUX_1 = r
 # between the predictor and the gradient, and whose loops vectorise whatever their width.
 BLOCK = 128
 DESIGN_SIGNATURE = f"float64[:, :, ::1], int64[:, ::1], {M}"
-ROWS_SIGNATURE = f"int64, int64, {M}, {V}, {DESIGN_SIGNATURE}"
+ROWS_SIGNATURE = f"int64, int64, {M}, {M}, {DESIGN_SIGNATURE}"
 Evaluate = Callable[[Array], tuple[float, Array]]
 
 
 class Rows:
     """A `Glm` as the arrays that kernels read, with aux spread over the rows."""
 
-    def __init__(self, glm: Glm, counts: Array, theta: Array, aux: Array) -> None:
+    def __init__(
+        self, glm: Glm, theta: Array, aux: Array, counts: Array, has_matrix: bool = True
+    ) -> None:
         response, law, groups = glm.response, glm.law, glm.groups
         self.glm, self.theta, self.aux = glm, theta, aux
         self.table = table = np.zeros((10, glm.n_rows))
@@ -58,8 +72,8 @@ class Rows:
             FAMILY_CODES.index("binomial" if response.is_binary else response.family_name),
             LINK_CODES.index(response.link_name),
             table,
-            np.zeros(BLOCK),
-            _in_blocks(glm.matrix),
+            aligned_zeros((WORK_ROWS, BLOCK)),
+            in_blocks(np.asarray(glm.matrix if has_matrix else glm.matrix[:, :0], float)),
             np.array(columns, np.int64, order="C"),
             np.array(groups.values if groups else columns, float, order="C"),
         )
@@ -88,8 +102,15 @@ class Rows:
         return rest
 
 
-def _in_blocks(matrix: Array) -> Array:
-    blocks = np.zeros((-(-len(matrix) // BLOCK), matrix.shape[1], BLOCK))
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
+    """Starting on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def in_blocks(matrix: Array) -> Array:
+    blocks = aligned_zeros((-(-len(matrix) // BLOCK), matrix.shape[1], BLOCK), matrix.dtype)
     for i in range(min(BLOCK, len(matrix))):
         blocks[: len(matrix[i::BLOCK]), :, i] = matrix[i::BLOCK]
     return blocks
@@ -153,14 +174,14 @@ def over_error(
     return count * value, count * by_eta * factor, count * by_variance * factor * factor
 
 
-@compiled(f"void({V}, {V}, int64, {DESIGN_SIGNATURE})")
+@compiled(f"void({M}, {V}, int64, {DESIGN_SIGNATURE})")
 def predict_block(
-    eta: Array, theta: Array, number: int, blocks: Array, columns: Array, values: Array
+    work: Array, theta: Array, number: int, blocks: Array, columns: Array, values: Array
 ) -> None:
-    """Fills eta for the rows of one block, without the offset."""
-    block, first = blocks[number], number * BLOCK
+    """Fills eta for the rows of one block, without the offset, and gives it no variance."""
+    block, first, eta = blocks[number], number * BLOCK, work[ETA]
     for i in range(BLOCK):
-        eta[i] = 0.0
+        eta[i] = work[VARIANCE, i] = 0.0
     for j in range(0, len(block) - 3, 4):  # four at a time, to spare loading and storing eta
         a, b, c, d = theta[j], theta[j + 1], theta[j + 2], theta[j + 3]
         first_row, second, third, fourth = block[j], block[j + 1], block[j + 2], block[j + 3]
@@ -188,6 +209,45 @@ def pull_back_block(
             slope[columns[first + i, j]] += by_eta[i] * values[first + i, j]
 
 
+@compiled(f"float64(int64, int64, {M}, int64, {M}, {M})")
+def block_terms(
+    family: int, link: int, table: Array, number: int, nodes: Array, work: Array
+) -> float:
+    """`over_error` for one block, whose eta and variance in `work` become the slopes by them."""
+    first, total = number * BLOCK, 0.0
+    stop, eta, variance = min(first + BLOCK, table.shape[1]), work[ETA], work[VARIANCE]
+    if not is_common(family, link):
+        for k in range(stop - first):
+            i, count = first + k, table[COUNT, first + k]
+            if variance[k] or table[BLUR, i] or table[FLATTENING, i] != 1 or not count:
+                value, eta[k], variance[k] = over_error(
+                    family, link, table, i, eta[k], variance[k], nodes
+                )
+                total += value
+                continue
+            y, n, a, b = table[Y, i], table[TRIALS, i], table[AUX_0, i], table[AUX_1, i]
+            found = row_terms(family, link, y, n, eta[k] + table[OFFSET, i], a, b)
+            total, eta[k] = total + count * found[0], count * found[1]
+            table[BY_AUX_0, i], table[BY_AUX_1, i] = count * found[2], count * found[3]
+        return total
+    counts, factors = table[COUNT, first:stop], table[FLATTENING, first:stop]
+    offsets, blur, at, spread = table[OFFSET, first:stop], table[BLUR, first:stop], work[AT], 0.0
+    for k in range(len(counts)):
+        eta[k] = at[k] = (eta[k] + offsets[k]) * factors[k] if counts[k] else 0.0
+        variance[k] = (variance[k] + blur[k]) * factors[k] * factors[k]
+        spread += variance[k]
+    if spread:
+        integrated_terms(family, table[Y, first:stop], table[TRIALS, first:stop], nodes, work)
+    else:
+        terms(family, table[Y, first:stop], table[TRIALS, first:stop], work)
+    values, slopes = work[VALUE], work[SLOPE]
+    for k in range(len(counts)):
+        total += counts[k] * values[k]
+        eta[k] = counts[k] * factors[k] * slopes[k]
+        variance[k] *= counts[k] * factors[k] * factors[k]
+    return total
+
+
 @compiled(f"float64({V}, {V}, {M}, {ROWS_SIGNATURE})")
 def _linear(
     theta: Array,
@@ -196,7 +256,7 @@ def _linear(
     family: int,
     link: int,
     table: Array,
-    eta: Array,
+    work: Array,
     blocks: Array,
     columns: Array,
     values: Array,
@@ -205,24 +265,14 @@ def _linear(
     for j in range(len(slope)):
         slope[j] = 0.0
     for number in range(len(blocks)):
-        predict_block(eta, theta, number, blocks, columns, values)
-        for k in range(min(BLOCK, len(columns) - number * BLOCK)):
-            i = number * BLOCK + k
-            count = table[COUNT, i]
-            if table[BLUR, i] or table[FLATTENING, i] != 1 or not count:
-                value, eta[k], _ = over_error(family, link, table, i, eta[k], 0.0, nodes)
-                total += value
-                continue
-            y, n, a, b = table[Y, i], table[TRIALS, i], table[AUX_0, i], table[AUX_1, i]
-            terms = row_terms(family, link, y, n, eta[k] + table[OFFSET, i], a, b)
-            total, eta[k] = total + count * terms[0], count * terms[1]
-            table[BY_AUX_0, i], table[BY_AUX_1, i] = count * terms[2], count * terms[3]
-        pull_back_block(slope, eta, number, blocks, columns, values)
+        predict_block(work, theta, number, blocks, columns, values)
+        total += block_terms(family, link, table, number, nodes, work)
+        pull_back_block(slope, work[ETA], number, blocks, columns, values)
     return total
 
 
 def linear(glm: Glm, theta: Array, aux: Array) -> Evaluate:
-    rows, slope = Rows(glm, glm.masked(np.ones(glm.n_rows)), theta, aux), np.zeros(len(theta))
+    rows, slope = Rows(glm, theta, aux, glm.masked(np.ones(glm.n_rows))), np.zeros(len(theta))
     arguments = theta, slope, rule(getattr(glm.law, "nodes", 1)), *rows.arguments
 
     @np.errstate(all="ignore")

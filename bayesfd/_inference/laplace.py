@@ -142,10 +142,11 @@ def _marginal_slope(problem: Problem, at: Conditional) -> tuple[Array, Array]:
     drift = at.factor.solve(push)
     if likelihood.is_quadratic:
         return slope, drift
-    base = at.factor.trace(at.curvature)
+    trace = likelihood.traces(at.factor)
+    base = trace(at.theta, at.rho[:n_aux])
     for j, nudge in enumerate(nudges):
-        moved = likelihood.curvature(at.theta + _STEP * drift[j], at.rho[:n_aux] + nudge)
-        slope[j] -= (at.factor.trace(moved) - base) / (2 * _STEP)
+        moved = trace(at.theta + _STEP * drift[j], at.rho[:n_aux] + nudge)
+        slope[j] -= (moved - base) / (2 * _STEP)
     return slope, drift
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,22 @@ from bayesfd._inference.factor import Curvature, Factor
 from bayesfd._priors.gaussian import GaussianPrior
 from bayesfd._support.arrays import Array
 from bayesfd._support.storage import stored
+
+
+class Guide(NamedTuple):
+    """A whitening's own H and r."""
+
+    dense: Array
+    cross: Array  # (dense coefficients, groups)
+    target: Array
+
+
+@dataclass(frozen=True)
+class Follower:
+    """Keeps a `Guide` up to date with the directions that the model is linear given."""
+
+    directions: list[tuple[slice, float]]  # in theta, with the sd of each one's log radius
+    follow: Callable[[Array], None]  # of a theta, of which it reads only those
 
 
 class Likelihood:
@@ -70,6 +87,10 @@ class Likelihood:
         """The Fisher information about theta."""
         raise NotImplementedError
 
+    def traces(self, factor: Factor) -> Callable[[Array, Array], float]:
+        """A map from theta and aux to the factor's `trace` of the curvature there."""
+        return lambda theta, aux: factor.trace(self.curvature(theta, aux))
+
     def pointwise(self, theta: Array, aux: Array, rows: Array) -> Array:
         """(draws, rows) log densities, on the scale of the user's data, without the weights."""
         raise NotImplementedError
@@ -91,6 +112,15 @@ class Likelihood:
     def guiding_curvature(self, curvature: Curvature) -> Curvature:
         """The curvature to whiten with, given the mode's."""
         return curvature
+
+    @property
+    def slices(self) -> Literal["never", "first", "second"]:
+        """When slice sampling is tried, beside NUTS. It needs a `follower`."""
+        return "never"
+
+    def follower(self, theta: Array, aux: Array, mean: Array, guide: Guide) -> Follower:
+        """For the working model at theta, with the prior's mean as its origin."""
+        raise NotImplementedError
 
     def aligned(self, theta: Array, reference: Array) -> Array:
         """Of the mirror images of theta that fit equally well, the one nearest `reference`."""
