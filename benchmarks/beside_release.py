@@ -52,7 +52,8 @@ MODELS = {
     "Poisson af, 5,000 rows": poisson_surface,
     "composite FGSCA, 300 curves": lambda: paths(300, "composite"),
 }
-MANY, README = "100,000 curves", "the README's script"
+CHOSEN, MANY, README = "select_smoothing on those", "100,000 curves", "the README's script"
+CASES = [*MODELS, CHOSEN, MANY, README]
 
 
 def timed(job):
@@ -63,9 +64,14 @@ def timed(job):
 def measure(case):
     warnings.simplefilter("ignore")
     if case == README:
-        command = [sys.executable, "-c", SCRIPT]
+        command = [sys.executable, "-Wignore", "-c", SCRIPT]
         runs = [timed(lambda: subprocess.run(command, check=True))[1] for _ in range(4)]
         return {case: np.median(runs[1:])}
+    if case == CHOSEN:
+        paths(50, "composite").fit(draws=10)
+        return {
+            case: timed(lambda: bfd.select_smoothing(paths(300, "composite"), random_seed=1))[1]
+        }
     if case == MANY:
         rng, t = np.random.default_rng(0), np.linspace(0, 1, 1440)
         scores = rng.normal(size=(100_000, 12))
@@ -85,7 +91,7 @@ def measure(case):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--commit", default="e396a24", help="or 'none' for this checkout alone")
-    parser.add_argument("--cases", nargs="+", default=[*MODELS, MANY, README], help="their starts")
+    parser.add_argument("--cases", nargs="+", default=CASES, help="their starts")
     parser.add_argument("--measure", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.measure:
@@ -97,7 +103,7 @@ if __name__ == "__main__":
             archive = subprocess.check_output(["git", "archive", args.commit, "bayesfd"], cwd=ROOT)
             subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
             sources = {"before": folder} | sources
-        for case in (c for c in [*MODELS, MANY, README] if c.startswith(tuple(args.cases))):
+        for case in (c for c in CASES if c.startswith(tuple(args.cases))):
             for name, source in sources.items():
                 command = [sys.executable, Path(__file__).resolve(), "--measure", case]
                 environment = os.environ | {"PYTHONPATH": str(source), "MPLBACKEND": "Agg"}

@@ -7,6 +7,7 @@ weighted covariance. The first axis of every array is the weighting.
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,21 +32,28 @@ class Criterion:
 
     def standardise(self, shares: Array) -> tuple[Array, Array, Array]:
         """Means, scales and the scaled covariance; each weighting's `shares` sum to 1."""
-        width = self.values.shape[1]
-        means, second = shares @ self.values, np.zeros((len(shares), width * width))
-        for rows in blocks(len(self.values), width * width):
-            part = self.values[rows]
-            second += shares[:, rows] @ (part[:, :, None] * part[:, None]).reshape(len(part), -1)
-        covariance = second.reshape(-1, width, width) - means[:, :, None] * means[:, None]
+        # In one layout, for rounding depends on it, and a worker's copy may have another.
+        values, width = np.ascontiguousarray(self.values), self.values.shape[1]
+        means, second = shares @ values, np.zeros((len(shares), width, width))
+        for rows in blocks(len(self.values), width * min(width, len(shares))):
+            part = values[rows]
+            if len(shares) < width:
+                second += (shares[:, None, rows] * part.T) @ part
+            else:
+                products = (part[:, :, None] * part[:, None]).reshape(len(part), -1)
+                second += (shares[:, rows] @ products).reshape(second.shape)
+        covariance = np.subtract(second, means[:, :, None] * means[:, None], out=second)
         # A fold may leave a column constant.
         variances = np.maximum(
-            np.diagonal(covariance, axis1=1, axis2=2), 1e-12 * self.values.var(axis=0) + 1e-300
+            np.diagonal(covariance, axis1=1, axis2=2), 1e-12 * values.var(axis=0) + 1e-300
         )
         for at, penalty in zip(self.where, self.penalties):
             if penalty is not None:  # (32): curves are scaled as a whole
                 variances[:, at] = variances[:, at].sum(axis=1, keepdims=True)
         scales = np.sqrt(variances)
-        return means, scales, covariance / (scales[:, :, None] * scales[:, None])
+        covariance *= 1 / scales[:, :, None]
+        covariance *= 1 / scales[:, None]
+        return means, scales, covariance
 
 
 @dataclass(frozen=True)
@@ -59,17 +67,36 @@ class Minimum:
     converged: Array
 
 
+def _lower_inverse(roots: Array) -> Array:
+    """By forward substitution on all at once: NumPy would factorise each again."""
+    inverse = np.zeros_like(roots)
+    for i in range(roots.shape[1]):
+        inverse[:, i, :i], inverse[:, i, i] = -(roots[:, i, None, :i] @ inverse[:, :i, :i])[:, 0], 1
+        inverse[:, i] /= roots[:, i, i, None]
+    return inverse
+
+
 class WeightStep:
     """Minimises y'Py − 2b'y subject to y'Cy = 1, where P and C share the axes `frame`."""
 
     def __init__(self, covariance: Array, penalty: Array | None) -> None:
         identity = np.eye(covariance.shape[1])
         total = covariance + 1e-12 * identity + (0 if penalty is None else penalty)
-        whitener = np.linalg.inv(np.linalg.cholesky(total))
+        whitener = _lower_inverse(np.linalg.cholesky(total))
         self.frame, self.share = whitener, None
         if penalty is not None:
             share, axes = np.linalg.eigh(whitener @ covariance @ whitener.mT)
             self.frame, self.share = axes.mT @ whitener, np.clip(share, 1e-15, 1)
+
+    def under(self, factors: Array) -> WeightStep:
+        """With the penalty times each of (weightings, repeats) factors. The axes stay the same."""
+        other = copy.copy(self)
+        other.frame = self.frame.repeat(factors.shape[1], axis=0)
+        if self.share is not None:
+            share = self.share.repeat(factors.shape[1], axis=0)
+            total = share + factors.reshape(-1, 1) * (1 - share)
+            other.frame, other.share = other.frame / np.sqrt(total)[:, :, None], share / total
+        return other
 
     def __call__(self, target: Array, active: Array) -> Array:
         frame = self.frame[active]
@@ -95,6 +122,19 @@ class WeightStep:
         return (solved[:, None] @ frame)[:, 0]
 
 
+def _weight_step(covariance: Array, penalty: Array | None, amounts: Array) -> WeightStep:
+    """`amounts` is (weightings, repeats)."""
+    middle = np.exp(np.log(amounts + 1e-300).mean(axis=1, keepdims=True))
+    step = WeightStep(covariance, None if penalty is None else middle[:, :, None] * penalty)
+    return step if amounts.shape[1] == 1 else step.under(amounts / middle)
+
+
+def _smoother(penalty: Array, amounts: Array) -> Array:
+    """(I + ρ P)⁻¹ for each ρ."""
+    distinct, choices = np.unique(amounts, return_inverse=True)
+    return np.linalg.inv(np.eye(len(penalty)) + distinct[:, None, None] * penalty)[choices]
+
+
 def _structure(model: PathModel, correlations: Array) -> tuple[Array, Array]:
     """The least-squares path matrix, and each component's R²."""
     matrix = np.zeros_like(correlations)
@@ -107,8 +147,12 @@ def _structure(model: PathModel, correlations: Array) -> tuple[Array, Array]:
     return matrix, (matrix * correlations).sum(axis=1)
 
 
-def minimise(criterion: Criterion, covariance: Array, smoothing: Array, start: Array) -> Minimum:
-    """`smoothing` is (weightings or 1, components, 2): λ and ρ over N. `start` holds weights."""
+def minimise(
+    criterion: Criterion, covariance: Array, smoothing: Array, start: Array, repeats: int = 1
+) -> Minimum:
+    """`smoothing` is (fits or 1, components, 2): λ and ρ over N. `start` holds weights. Each
+    covariance serves `repeats` fits in turn."""
+    covariance = covariance.repeat(repeats, axis=0) if repeats > 1 else covariance
     model, where, count = criterion.model, criterion.where, len(covariance)
     smoothing = np.broadcast_to(smoothing, (count, len(where), 2))
     steps, smoothers = [], []
@@ -120,22 +164,16 @@ def minimise(criterion: Criterion, covariance: Array, smoothing: Array, start: A
             np.broadcast_to(start[:, at], (count, at.stop - at.start)),
         )
         steps.append(
-            WeightStep(
-                within, None if penalty is None else smoothing[:, k, 0, None, None] * penalty
-            )
+            _weight_step(within[::repeats], penalty, smoothing[:, k, 0].reshape(-1, repeats))
         )
         smoothers.append(
-            within
-            if penalty is None
-            else np.linalg.solve(
-                np.eye(len(penalty)) + smoothing[:, k, 1, None, None] * penalty, within
-            )
+            within if penalty is None else _smoother(penalty, smoothing[:, k, 1]) @ within
         )
         spread[:, at, k] = y / np.sqrt(np.einsum("bi,bij,bj->b", y, within, y))[:, None]
     smoothers = [covariance[:, at, at] @ smoother for at, smoother in zip(where, smoothers)]
     active, is_effect = np.arange(count), np.isin(np.arange(len(where)), model.endogenous)
     for _ in range(SWEEPS):
-        current, among = spread[active], covariance[active]
+        current, among = spread[active], covariance if len(active) == count else covariance[active]
         before = among @ current
         residual = (np.eye(len(where)) - _structure(model, current.mT @ before)[0]) * is_effect
         coupling = residual @ residual.mT * (1 - np.eye(len(where)))
@@ -160,8 +198,7 @@ def _finish(
     loadings, roughness = plain.copy(), np.zeros(len(covariance))
     for k, (at, penalty) in enumerate(zip(criterion.where, criterion.penalties)):
         if penalty is not None:
-            system = np.eye(len(penalty)) + smoothing[:, k, 1, None, None] * penalty
-            loadings[:, at] = np.linalg.solve(system, plain[:, at, None])[:, :, 0]
+            loadings[:, at] = (_smoother(penalty, smoothing[:, k, 1]) @ plain[:, at, None])[:, :, 0]
             for amount, values in zip(smoothing[:, k].T, (weights[:, at], loadings[:, at])):
                 roughness += amount * ((values @ penalty) * values).sum(axis=1)
     measured = (loadings * (2 * plain - loadings)).sum(axis=1)
@@ -192,15 +229,19 @@ def leading_start(criterion: Criterion, covariance: Array) -> Array:
     return np.hstack([np.linalg.eigh(covariance[:, at, at])[1][:, :, -1] for at in criterion.where])
 
 
-def held_out_errors(criterion: Criterion, test: Array, smoothing: Array) -> Array:
-    """(smoothings, test rows): squared measurement plus structural errors, fitted on the rest."""
-    means, scales, covariance = criterion.standardise((~test / (~test).sum())[None])
-    many = np.broadcast_to(covariance, (len(smoothing), *covariance.shape[1:]))
-    found = minimise(
-        criterion, many, smoothing / (~test).sum(), leading_start(criterion, covariance)
-    )
-    standard = (criterion.values[test] - means) / scales
-    return row_errors(criterion, standard, found.weights, found.loadings, found.paths)
+def held_out_errors(criterion: Criterion, tests: Array, smoothing: Array) -> Array:
+    """(smoothings, rows): squared measurement plus structural errors of the rows that each row of
+    `tests` marks, fitted on the rest; zero for other rows."""
+    counts, size = (~tests).sum(axis=1, keepdims=True), len(smoothing)
+    means, scales, covariance = criterion.standardise(~tests / counts)
+    amounts = np.concatenate([smoothing / count for count in counts])
+    start = leading_start(criterion, covariance).repeat(size, axis=0)
+    found = minimise(criterion, covariance, amounts, start, size)
+    errors = np.zeros((size, tests.shape[1]))
+    for test, mean, scale, at in zip(tests, means, scales, consecutive([size] * len(tests))):
+        fitted = found.weights[at], found.loadings[at], found.paths[at]
+        errors[:, test] = row_errors(criterion, (criterion.values[test] - mean) / scale, *fitted)
+    return errors
 
 
 def row_errors(

@@ -173,18 +173,15 @@ class Composite(PathDescription, CrossValidated):
     def prediction_errors(
         self, grid: list[Smoothing], folds: Array, executor: Executor | None = None
     ) -> Array:
-        amounts, errors = (
-            np.array([self.amounts(self.smoothing | point) for point in grid]),
-            np.empty((len(grid), len(folds))),
-        )
-        tests = [folds == fold for fold in np.unique(folds)]
-        for test, part in zip(
-            tests,
-            run_all(
-                [partial(held_out_errors, self.criterion, t, amounts) for t in tests], executor
-            ),
-        ):
-            errors[:, test] = part
+        amounts = np.array([self.amounts(self.smoothing | point) for point in grid])
+        names, cost = np.unique(folds), len(grid) * self.values.shape[1] ** 2 + len(folds)
+        jobs = [
+            partial(_errors_of_folds, self.criterion, folds, names[at], amounts)
+            for at in blocks(len(names), 3 * cost)
+        ]
+        errors = np.empty((len(grid), len(folds)))
+        for rows, part in run_all(jobs, executor, "Cross-validating"):
+            errors[:, rows] = part
         return errors
 
     def smoothing_at(self, draws: Draws) -> Smoothing:
@@ -278,7 +275,10 @@ class Composite(PathDescription, CrossValidated):
             partial(solve, size, seed)
             for size, seed in zip(sizes, child_seeds(settings.seed, len(sizes)))
         ]
-        parts = [solve(1, None), *run_all(jobs, settings.executor)]
+        parts = [
+            solve(1, None),
+            *run_all(jobs, settings.executor, "Bootstrapping", is_long=len(jobs) > 3),
+        ]
         theta, converged, optimism = (np.concatenate(part) for part in zip(*parts))
         self._correct_paths(theta, optimism, settings.seed)
         return bootstrap_draws(theta, converged, settings)
@@ -365,6 +365,15 @@ class Composite(PathDescription, CrossValidated):
         add_criterion(scope, alone, amounts, best, [])
 
 
+def _errors_of_folds(
+    criterion: Criterion, folds: Array, names: Array, smoothing: Array
+) -> tuple[Array, Array]:
+    """The rows of the named folds, and their `held_out_errors`."""
+    tests = folds == names[:, None]
+    rows = np.flatnonzero(tests.any(axis=0))
+    return rows, held_out_errors(criterion, tests, smoothing)[:, rows]
+
+
 def bootstrap_draws(theta: Array, converged: Array, settings: Settings) -> Draws:
     info = {"converged": float(converged.mean() * converged[0])}
     kind = "map" if settings.method == "map" else "bootstrap"
@@ -395,9 +404,8 @@ def _solve(
     own = found.weights / scales * whole[1]  # the same scores, in the whole sample's units
     for at in criterion.where:
         own[:, at] *= signs(own[:, at] @ whole[2][0, at, at] @ start[0, at])[:, None]
-    replicated = covariance * (scales[:, :, None] * scales[:, None]) / (whole[1].T * whole[1])
     gains = [
-        paths_for(criterion, w, replicated) - paths_for(criterion, w, whole[2])
+        paths_for(criterion, w * scales / whole[1], covariance) - paths_for(criterion, w, whole[2])
         for w in (own, start)
     ]
     return np.column_stack(parts), found.converged, gains[0] - gains[1]
