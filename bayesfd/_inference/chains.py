@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bayesfd._inference.slices import Turning, slice_chain
 from bayesfd._inference.whitening import Target
 from bayesfd._support import compat, progress
 from bayesfd._support.arrays import Array
@@ -45,9 +46,10 @@ def run_chains(
     import pyarrow  # noqa: F401
 
     length, counters = tune + settings.draws * thin, shared_counters(settings.chains)
-    start, stopped = time.perf_counter(), threading.Event()
+    start, stopped, is_sliced = time.perf_counter(), threading.Event(), isinstance(target, Turning)
     target(np.zeros(target.size))
     is_long = (time.perf_counter() - start) * _STEPS * length * settings.chains > WORTH_SHARING
+    chain, is_long = (_sliced, True) if is_sliced else (_chain, is_long)
     options = {"draws": settings.draws * thin, "tune": tune, "target_accept": accept}
     with progress.task("Sampling", length * settings.chains) as task:
 
@@ -62,7 +64,7 @@ def run_chains(
                 progress.pulse()
 
         jobs = [
-            partial(_chain, target, j, counters[j : j + 1], look_up, options | {"seed": seed})
+            partial(chain, target, j, counters[j : j + 1], look_up, options | {"seed": seed})
             for j, seed in enumerate(child_seeds(settings.seed, settings.chains))
         ]
         try:
@@ -73,6 +75,16 @@ def run_chains(
     diverging: Any = stats["diverging"].reshape(settings.chains, -1, thin).any(axis=2)
     positions = np.vstack([own[::thin] for own, _ in chains])
     return positions, {k: v[:, ::thin] for k, v in stats.items()} | {"diverging": diverging}
+
+
+def _sliced(
+    target: Target, _: int, counter: Array, look_up: Callable[[], None], options: dict[str, Any]
+) -> tuple[Array, dict[str, Array]]:
+    def advance() -> None:
+        counter[0] += 1
+        look_up()
+
+    return slice_chain(target.mode, options["seed"], options["tune"], options["draws"], advance)
 
 
 def _chain(

@@ -1,8 +1,10 @@
-"""NUTS, by nutpie, on the whitened posterior. Nothing is compiled."""
+"""NUTS, by nutpie, on the whitened posterior, and what is tried when a run is poor."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from bayesfd._inference.linked import is_linked, target_for
 from bayesfd._inference.problem import Draws
 from bayesfd._inference.proposal import Mixture
 from bayesfd._inference.scales import integrate_scales
+from bayesfd._inference.slices import StuckError, Turning
 from bayesfd._inference.whitening import Target
 from bayesfd._inference.working import mean_freedom
 from bayesfd._support import compat, progress
@@ -35,45 +38,86 @@ class Settings:
     executor: Executor | None = None
 
 
+@dataclass(frozen=True)
+class _Run:
+    target: Target
+    positions: Array
+    stats: dict[str, Array]
+    info: dict[str, float]
+
+
 def sample(mode: Mode, settings: Settings) -> Draws:
-    """Unless the user set `target_accept`, a poor run is repeated: with the exact whitening if it
-    had the cheap one; with smaller steps after divergences; longer and thinned after slow
-    mixing."""
-    with progress.task("Compiling the sampler"):
-        target, is_linear = _first_target(mode), mode.problem.likelihood.is_linear
-    ladder = [0.8, 0.95, 0.99] if is_linear else [0.85, 0.97]
-    ladder = ladder if settings.target_accept is None else [settings.target_accept]
-    tune, thin = settings.tune or (200 if is_linear else 300), 1
-    rng, scales = np.random.default_rng(settings.seed), None
-    while True:
-        accept = ladder.pop(0)
+    rng, scales = np.random.default_rng(settings.seed), cache(partial(integrate_scales, mode))
+
+    def run(target: Target, tune: int, accept: float, thin: int) -> _Run:
         positions, stats = run_chains(target, settings, tune * thin, accept, thin)
         if mode.others or (target.collapsed and _efficiency(positions, settings, target) < 0.5):
-            scales = scales or integrate_scales(mode)
-            positions = _jump(target, scales.proposal, positions, rng)
-        is_slow = thin == 1 and _efficiency(positions, settings, target) < (
-            0.2 if is_linear else 0.12
-        )
-        if not ladder or not (is_slow or stats["diverging"].any()):
-            break
-        if isinstance(target, Frozen) and mode.at.factor.size <= _LARGE:
-            target = target_for(mode)
-            ladder = ladder if stats["diverging"].any() else [accept, *ladder]
-        elif is_slow:
-            thin = _THINNING
-    theta, rho = target.expand(positions, rng)
-    info = {"tune": tune * thin, "thin": thin, "target_accept": accept}
-    info["heaviest_share"] = float(np.mean(mode.nearest(rho) == 0)) if scales else 1.0
-    info["expected_share"] = float(scales.shares[0]) if scales else 1.0
+            positions = _jump(target, scales().proposal, positions, rng)
+        info = {"tune": tune * thin, "thin": thin, "target_accept": accept}
+        return _Run(target, positions, stats, info)
+
+    best = _until_sound(mode, settings, run)
+    theta, rho = best.target.expand(best.positions, rng)
+    has_jumped = bool(scales.cache_info().currsize)
+    shares = {
+        "heaviest_share": float(np.mean(mode.nearest(rho) == 0)) if has_jumped else 1.0,
+        "expected_share": float(scales().shares[0]) if has_jumped else 1.0,
+    }
     return Draws(
         np.vstack([mode.at.theta, theta]),
         np.vstack([mode.at.rho, rho]),
         settings.chains,
         "nuts",
-        stats,
-        info,
+        best.stats,
+        best.info | shares,
         mean_freedom(mode.problem, mode.at, rho),
     )
+
+
+def _until_sound(mode: Mode, settings: Settings, run: Callable[..., _Run]) -> _Run:
+    """Unless the user set `target_accept`, a poor run is repeated: by slices, where they apply;
+    with the exact whitening if it had the cheap one; with smaller steps after divergences; longer
+    and thinned after slow mixing."""
+    likelihood, is_small = mode.problem.likelihood, mode.at.factor.size <= _LARGE
+    is_linear, slices = likelihood.is_linear, likelihood.slices
+    if settings.target_accept is not None or is_linked(mode) or not is_small:
+        slices = "never"
+    if slices == "first" and (found := _by_slices(mode, settings, run)):
+        return found
+    with progress.task("Compiling the sampler"):
+        target = _first_target(mode)
+    ladder = [0.8, 0.95, 0.99] if is_linear else [0.85, 0.97]
+    ladder = ladder if settings.target_accept is None else [settings.target_accept]
+    tune, thin = settings.tune or (200 if is_linear else 300), 1
+    while True:
+        accept = ladder.pop(0)
+        last = run(target, tune, accept, thin)
+        least, diverged = 0.2 if is_linear else 0.12, last.stats["diverging"].any()
+        is_slow = thin == 1 and _efficiency(last.positions, settings, target) < least
+        if not ladder or not (is_slow or diverged):
+            return last
+        if slices == "second" and (found := _by_slices(mode, settings, run)):
+            return found
+        slices = "never"
+        if isinstance(target, Frozen) and is_small:
+            target, ladder = target_for(mode), ladder if diverged else [accept, *ladder]
+        elif is_slow:
+            thin = _THINNING
+
+
+def _by_slices(mode: Mode, settings: Settings, run: Callable[..., _Run]) -> _Run | None:
+    """None if they mix slowly."""
+    with progress.task("Compiling the sampler"):
+        target = Turning(mode)
+    try:
+        found = run(target, settings.tune or 180, 1.0, 1)
+    except StuckError:
+        return None
+    white = target.n_scales + np.setdiff1d(np.arange(mode.problem.prior.size), target.where)
+    checked = [*range(target.n_scales), *white[:: -(-len(white) // 20)]]
+    if _efficiency(found.positions, settings, target, checked) < 0.12:
+        return None
+    return replace(found, info=found.info | {"slices": 1.0})
 
 
 def _first_target(mode: Mode) -> Target:
@@ -103,9 +147,12 @@ def _jump(target: Target, proposal: Mixture, positions: Array, rng: np.random.Ge
     return positions
 
 
-def _efficiency(positions: Array, settings: Settings, target: Target) -> float:
-    """The least ESS for each draw among the scales, which are the slowest part."""
-    if not target.n_scales or len(positions) < 2000:  # a run of few draws was meant to be quick
+def _efficiency(
+    positions: Array, settings: Settings, target: Target, columns: list[int] | None = None
+) -> float:
+    """The least ESS for each draw; by default among the scales, which NUTS finds slowest."""
+    columns = columns or list(range(target.n_scales))
+    if not columns or len(positions) < 2000:  # a run of few draws was meant to be quick
         return 1.0
-    scales = positions[:, : target.n_scales].reshape(settings.chains, settings.draws, -1)
-    return float(compat.convergence(scales)["ess_bulk"].min() / len(positions))
+    values = positions[:, columns].reshape(settings.chains, settings.draws, -1)
+    return float(compat.convergence(values)["ess_bulk"].min() / len(positions))

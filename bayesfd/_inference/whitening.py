@@ -90,6 +90,7 @@ class Target:
     def _general(self, theta: Array, rho: Array) -> Callable[[Array], tuple[float, Array]]:
         """The likelihood of whatever these two arrays hold, as `Likelihood.kernel` gives it."""
         likelihood, aux = self.problem.likelihood, rho[: self.problem.n_aux]
+        theta[:] = self.mode.at.theta  # about which a kernel may be at its most precise
         return likelihood.kernel(theta, aux) or as_kernel(likelihood.evaluate, theta, aux)
 
     def log_densities(self, positions: Array) -> Array:
@@ -176,13 +177,14 @@ class Whitened(Compiled):
         groups = np.concatenate([np.zeros(dense_size), curvature.groups])
         self._rho, self._state = np.zeros(self.n_scales), np.zeros((kernels.STATE_ROWS, prior.size))
         self._theta = self._state[kernels.THETA]
+        self._fixed = contiguous(np.array([prior.structure[0], target, prior.mean, groups]))
         self._shared = (
             prior.has_dispersion,
             *map(contiguous, (at.rho, mode.rho_root)),
             self._ridges.pairs,
             self._ridges.bends,
             np.zeros((self.n_scales, prior.size)),
-            contiguous(np.array([prior.structure[0], target, prior.mean, groups])),
+            self._fixed,
             self._rho,
             self._state,
             np.zeros((dense_size, prior.size)),

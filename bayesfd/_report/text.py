@@ -27,6 +27,7 @@ def how_fitted(posterior: Posterior) -> str:
     draws = posterior.draws
     sampler = "PyMC" if draws.info.get("pymc") else "NUTS"
     sampler = "Gibbs sampling" if draws.info.get("gibbs") else sampler
+    sampler = "slice sampling" if draws.info.get("slices") else sampler
     sampler += ", under the user's own likelihood" * bool(posterior.user_likelihood)
     return {
         "nuts": f"{sampler}, {draws.chains} chains of {draws.count // draws.chains:,} draws",

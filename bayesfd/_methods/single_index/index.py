@@ -10,7 +10,7 @@ from bayesfd._data.table import RANGE_SLACK, Table
 from bayesfd._formula.options import Options
 from bayesfd._formula.parser import Variable
 from bayesfd._priors.random_walk import Margin, RandomWalk
-from bayesfd._splines.basis import Basis
+from bayesfd._splines.basis import Basis, pieces_of
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, listed
 from bayesfd._support.storage import stored
@@ -72,6 +72,13 @@ class Index:
                 f"{listed(table.index[outside])}: extrapolated."
             )
         return z
+
+    def to_pieces(self) -> Array:
+        """S is a cubic on each interval. This maps its coefficients to all their powers'."""
+        mapping = self.walk.mapping
+        return np.vstack(
+            [pieces_of(3, 0) @ mapping[j : j + 4] for j in range(self.basis.intervals)]
+        )
 
     def spline(self, theta: Array, u: Array, derivative: int = 0) -> Array:
         """Each draw's uncentred S at that draw's row of points `u`."""

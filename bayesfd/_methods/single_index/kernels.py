@@ -13,12 +13,12 @@ from bayesfd._inference.glm_kernels import (
     ROWS_SIGNATURE,
     Evaluate,
     Rows,
-    over_error,
+    block_terms,
     predict_block,
     pull_back_block,
     rule,
 )
-from bayesfd._splines.basis import pieces_of
+from bayesfd._inference.vector_kernels import ETA, VARIANCE
 from bayesfd._support.arrays import Array
 
 if TYPE_CHECKING:
@@ -71,16 +71,16 @@ def _evaluate(
     family: int,
     link: int,
     table: Array,
-    etas: Array,
+    block: Array,
     blocks: Array,
     columns: Array,
     values: Array,
 ) -> float:
-    """S is a cubic on each interval: `to_pieces` maps its coefficients to all their powers'."""
     along_at, alpha_at, linear_at, main_at = starts[0], starts[1], starts[2], starts[3]
     lower, per_unit, rows, width = numbers[0], numbers[1], len(z), features.shape[1]
     along, by_along = np.zeros(z.shape[1]), np.zeros(z.shape[1])
-    alpha, by_alpha, with_eta = np.zeros(width), np.zeros(width), np.zeros(width)
+    alpha, by_alpha, effect = np.zeros(width), np.zeros(width), np.zeros(width)
+    with_eta = np.zeros((BLOCK, width))
     radii = _unit(theta[along_at:alpha_at], along), _unit(theta[alpha_at:linear_at], alpha)
     intervals, level, total, by_level = len(to_pieces) // 4, 0.0, 0.0, 0.0
     for j in range(len(slope)):
@@ -103,28 +103,33 @@ def _evaluate(
         work[_LINK, i], work[_LINK_SLOPE, i] = height + rise * (position - inside), rise * per_unit
         work[_PLACE, i], work[_BEYOND, i] = inside, position - inside
         level += work[_LINK, i] / rows
-    for i in range(rows):
-        if not i % BLOCK:
-            predict_block(etas, theta[linear_at:], i // BLOCK, blocks, columns, values)
-        height, feature, eta, variance = work[_LINK, i] - level, 0.0, etas[i % BLOCK], 0.0
-        for j in range(width):
-            feature += features[i, j] * alpha[j]
-            with_eta[j] = 0.0
-            for k in range(covariances.shape[2]):
-                with_eta[j] += covariances[i, j, k] * (theta[main_at + k] + height * alpha[k])
-            variance += with_eta[j] * (theta[main_at + j] + height * alpha[j])
-        eta += height * feature
-        value, by_eta, by_variance = over_error(family, link, table, i, eta, variance, nodes)
-        total, by_link = total + value, by_eta * feature
-        etas[i % BLOCK] = by_eta
-        if i % BLOCK == BLOCK - 1 or i == rows - 1:
-            pull_back_block(slope[linear_at:], etas, i // BLOCK, blocks, columns, values)
-        for j in range(width):
-            by_effect = 2 * by_variance * with_eta[j]
-            slope[main_at + j] += by_effect
-            by_link += by_effect * alpha[j]
-            by_alpha[j] += height * (by_eta * features[i, j] + by_effect)
-        work[_BY_LINK, i], by_level = by_link, by_level + by_link / rows
+    for number in range(len(blocks)):
+        predict_block(block, theta[linear_at:], number, blocks, columns, values)
+        first, count = number * BLOCK, min(BLOCK, rows - number * BLOCK)
+        for b in range(count):
+            i = first + b
+            height, feature, variance = work[_LINK, i] - level, 0.0, 0.0
+            for j in range(width):
+                feature += features[i, j] * alpha[j]
+                effect[j] = theta[main_at + j] + height * alpha[j]
+            for j in range(covariances.shape[1]):
+                with_eta[b, j] = 0.0
+                for k in range(width):
+                    with_eta[b, j] += covariances[i, j, k] * effect[k]
+                variance += with_eta[b, j] * effect[j]
+            block[ETA, b] += height * feature
+            block[VARIANCE, b], work[_BY_LINK, i] = max(variance, 0.0), feature
+        total += block_terms(family, link, table, number, nodes, block)
+        pull_back_block(slope[linear_at:], block[ETA], number, blocks, columns, values)
+        for b in range(count):
+            i, by_eta = first + b, block[ETA, b]
+            height, by_link = work[_LINK, i] - level, by_eta * work[_BY_LINK, i]
+            for j in range(width):
+                by_effect = 2 * block[VARIANCE, b] * with_eta[b, j]
+                slope[main_at + j] += by_effect
+                by_link += by_effect * alpha[j]
+                by_alpha[j] += height * (by_eta * features[i, j] + by_effect)
+            work[_BY_LINK, i], by_level = by_link, by_level + by_link / rows
     for i in range(rows):
         by_link, first = work[_BY_LINK, i] - by_level, min(int(work[_PLACE, i]), intervals - 1)
         x, at, beyond = work[_PLACE, i] - first, 4 * first, work[_BEYOND, i]
@@ -142,9 +147,9 @@ def _evaluate(
 
 
 def interaction(layout: Interaction, theta: Array, aux: Array, nodes: int) -> Evaluate:
-    basis, mapping, n = layout.index.basis, layout.index.walk.mapping, layout.n_rows
-    rows = Rows(layout.linear, layout.masked(np.ones(n)), theta[layout.linear_at], aux)
-    to_pieces = np.vstack([pieces_of(3, 0) @ mapping[j : j + 4] for j in range(basis.intervals)])
+    basis, n = layout.index.basis, layout.n_rows
+    rows = Rows(layout.linear, theta[layout.linear_at], aux, layout.masked(np.ones(n)))
+    to_pieces = layout.index.to_pieces()
     places, slope = (layout.theta_at, layout.alpha_at, layout.linear_at, layout.main_at), 0 * theta
     covariances = np.zeros((n, 0, 0)) if layout.covariances is None else layout.covariances
     arguments = (

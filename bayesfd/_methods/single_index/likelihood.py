@@ -8,13 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.special import logsumexp
 
 from bayesfd._inference.factor import Curvature
 from bayesfd._inference.glm import Glm
+from bayesfd._inference.problem import Follower, Guide
 from bayesfd._methods.direction import Direction, WithDirections, free_size, unit_vectors
 from bayesfd._methods.single_index.index import Index
 from bayesfd._support.arrays import Array, blocks, consecutive
@@ -171,6 +172,25 @@ class Interaction(WithDirections):
         result.dense[self.theta_at, self.theta_at] += state.product.along.curvature()
         result.dense[self.alpha_at, self.alpha_at] += state.product.alpha.curvature()
         return result
+
+    @property
+    def slices(self) -> Literal["never", "first", "second"]:
+        if self.spline_at.stop == self.linear_at.start:  # no direction is free
+            return "never"
+        return "first" if self._vague and self.linear.is_normal else "second"
+
+    def follower(self, theta: Array, aux: Array, mean: Array, guide: Guide) -> Follower:
+        from bayesfd._methods.single_index.following import follower
+
+        state, row_aux = self._state(theta), self.row_aux(theta, aux)
+        linear = self.linear.linearised(theta[self.linear_at])
+        weights = linear.law.information(state.eta, row_aux)
+        if state.variance is not None:
+            weights = weights / (1 + weights * state.variance)
+        fitted = linear.predictor((theta - mean)[self.linear_at]) - linear.offset
+        fitted += state.product.link * state.product.feature
+        working = self.masked(self._row_terms(state, row_aux)[1] + weights * fitted)
+        return follower(self, linear, self.masked(weights), working, guide)
 
     def link_means(self, theta: Array) -> Array:
         """Each draw's mean of the uncentred S over the training rows."""

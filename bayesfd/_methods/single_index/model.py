@@ -132,7 +132,9 @@ class SingleIndex(Model):
         check_dispersion(parsed, response)
         of_link = {"k": k, "order": order, "penalty": penalty, "smoothing": smoothing}
 
-        def describe(count: Any, plugged_in: bool, sizes: Sizes) -> IndexModel:
+        def describe(
+            count: Any, plugged_in: bool, sizes: Sizes, repeated: bool = False
+        ) -> IndexModel:
             model, choices = IndexModel(), PriorChoices(priors)
             model.response, design, inputs = learn_design(response, parsed, table, sizes)
             given = of_link | {"adaptive": adaptive}
@@ -145,13 +147,16 @@ class SingleIndex(Model):
                 count = sizes.choose(variable, COMPONENTS) if count is None else count
                 known = [design.group_codes(inputs, grouping.name) for grouping in design.groupings]
                 groups = next((codes for codes in known[::-1] if codes is not None), None)
-                term = ComponentFeatures.learn(table, variable, count, plugged_in, groups, domain)
+                term = ComponentFeatures.learn(table, variable, count, not repeated, groups, domain)
             elif features == "wavelet":
                 name = "sym4" if wavelet is None else wavelet
                 term = WaveletFeatures.learn(table, variable, name, count, domain)
             else:
                 term = BasisFeatures.learn(table, variable, features, count, domain)
-            matrix, model.covariances = term.read(table)
+            if isinstance(term, ComponentFeatures) and not plugged_in:
+                matrix, model.covariances = term.scores.read(table)
+            else:
+                matrix, model.covariances = term.read(table)
             if response.family.support == "levels":  # which takes the scores as known
                 model.covariances = None
             model.index, model.z, model.loo_by_components = spline, z, None
@@ -186,13 +191,16 @@ class SingleIndex(Model):
                 n_components, scored = _count_by_loo(
                     lambda n: by_level(describe(n, True, Sizes())), counts
                 )
-            # The FPCA's bootstrap changes no size, so it waits until they are settled.
+            # The FPCA's bootstrap changes neither the sizes nor the mode, so it comes last.
             sizes = Sizes()
-            model = grown(partial(describe, n_components, True), table, sizes)
+            model = grown(partial(describe, n_components, plug_in), table, sizes)
             if isinstance(_index_model(model).features, ComponentFeatures) and not plug_in:
-                settled, full = _index_model(model), describe(n_components, False, sizes)
+                settled, full = _index_model(model), describe(n_components, False, sizes, True)
                 full.response, full.prior = settled.response, settled.prior
                 full.design = replace(full.design, pilot=settled.design.pilot)
+                vars(full).update(
+                    {k: v for k, v in vars(settled).items() if k in ("problem", "mode")}
+                )
                 omissions, model = model.omissions, by_level(full)
                 model.omissions = omissions
         _index_model(model).loo_by_components = scored
