@@ -5,8 +5,11 @@ import os
 import sys
 import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from tempfile import TemporaryDirectory
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -81,6 +84,17 @@ def hdi(draws: Array, prob: float) -> tuple[Array, Array]:
     return ends[0], ends[1]
 
 
+@contextmanager
+def _without_numba() -> Iterator[None]:
+    """ArviZ 0.x would compile a variance in each process, which takes longer than all its uses."""
+    switch = arviz().utils.Numba if _is_legacy() else SimpleNamespace(numba_flag=False)
+    before, switch.numba_flag = switch.numba_flag, False
+    try:
+        yield
+    finally:
+        switch.numba_flag = before
+
+
 def convergence(draws: Array) -> dict[str, Array]:
     """R-hat and effective sample sizes of (chain, draw, parameter) values; NaN for constants."""
     az = arviz()
@@ -95,7 +109,7 @@ def convergence(draws: Array) -> dict[str, Array]:
         half = values.shape[1] // 2
         values = values[0, : 2 * half].reshape(2, half, -1)
     data = xr.Dataset({"v": (("chain", "draw", "parameter"), values)})
-    with warnings.catch_warnings():
+    with _FILTERS, warnings.catch_warnings(), _without_numba():
         warnings.simplefilter("ignore")
         result["r_hat"][varied] = az.rhat(data)["v"].values
         result["ess_bulk"][varied] = az.ess(data, method="bulk")["v"].values
