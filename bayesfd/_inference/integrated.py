@@ -5,6 +5,7 @@ Importance weights from these are far steadier than from the plain likelihood.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from bayesfd._inference.factor import Factor
 from bayesfd._priors.gaussian import GaussianPrior
 from bayesfd._support import progress
 from bayesfd._support.arrays import Array, blocks
+from bayesfd._support.parallel import run_all
 
 if TYPE_CHECKING:
     from bayesfd._inference.glm import Glm
@@ -25,6 +27,14 @@ def all_coefficients(
     glm: Glm, prior: GaussianPrior, theta: Array, rho: Array, folds: list[Array]
 ) -> Array:
     """For normal errors, in closed form given their variances."""
+    parts = np.array_split(np.arange(len(rho)), 1 + min(len(rho) // 500, 8))
+    jobs = [partial(_all_coefficients, glm, prior, theta[at], rho[at], folds) for at in parts]
+    return np.vstack(run_all(jobs, label="Integrating"))
+
+
+def _all_coefficients(
+    glm: Glm, prior: GaussianPrior, theta: Array, rho: Array, folds: list[Array]
+) -> Array:
     rows, groups = np.concatenate(folds), glm.groups
     starts = np.cumsum([0, *(len(fold) for fold in folds)])
     y, counts = glm.response.values, glm.masked(np.ones(glm.n_rows))
