@@ -57,16 +57,21 @@ CASES = [*MODELS, CHOSEN, MANY, README]
 
 
 def timed(job):
-    start = time.perf_counter()
-    return job(), time.perf_counter() - start
+    """Its result, and the median seconds of up to five runs: as many as start within 20 s."""
+    seconds = []
+    while len(seconds) < 5 and sum(seconds) < 20:
+        start = time.perf_counter()
+        result = job()
+        seconds.append(time.perf_counter() - start)
+    return result, np.median(seconds)
 
 
 def measure(case):
     warnings.simplefilter("ignore")
     if case == README:
         command = [sys.executable, "-Wignore", "-c", SCRIPT]
-        runs = [timed(lambda: subprocess.run(command, check=True))[1] for _ in range(4)]
-        return {case: np.median(runs[1:])}
+        subprocess.run(command, check=True)
+        return {case: timed(lambda: subprocess.run(command, check=True))[1]}
     if case == CHOSEN:
         paths(50, "composite").fit(draws=10)
         return {

@@ -85,6 +85,11 @@ def timed(job, repeats=1):
     return float(np.median(seconds)), result
 
 
+def cpu_seconds():
+    """With those of the chains' processes."""
+    return sum(os.times()[:4])
+
+
 def beside_mgcv(task):
     seconds, fit = timed(lambda: task.model().fit("map", random_seed=1), 21)
     theirs = task.peer("mgcv")
@@ -102,10 +107,10 @@ def beside_brms(task, folder):
     cold, warm = (process(*command, NUMBA_CACHE_DIR=cache)[0] for _ in range(2))
     model = task.model()
     checked = model.fit(random_seed=1)._posterior.convergence
-    start = time.process_time()
+    start = cpu_seconds()
     with bfd._support.parallel.one_blas_thread():
         model._description.infer(Settings(seed=1))
-    cpu, theirs = time.process_time() - start, task.peer("brms")
+    cpu, theirs = cpu_seconds() - start, task.peer("brms")
     rate, their_rate = checked["ess_bulk"].min() / cpu, theirs["ess"] / theirs["cpu"]
     return {
         "first run, s": cold,
