@@ -102,20 +102,22 @@ if __name__ == "__main__":
     if args.measure:
         sys.exit(print(json.dumps(measure(args.measure))))
     os.environ.setdefault("BAYESFD_DATA", str(ROOT.parent / "shared" / "data"))
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     with tempfile.TemporaryDirectory() as folder:
-        sources, seconds = {"now": ROOT}, {}
+        sources, rows = {"now": ROOT}, []
         if args.commit != "none":
             archive = subprocess.check_output(["git", "archive", args.commit, "bayesfd"], cwd=ROOT)
             subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
             sources = {"before": folder} | sources
         for case in (c for c in CASES if c.startswith(tuple(args.cases))):
-            for name, source in sources.items():
+            # The two take turns where they are so close that the machine's drift would decide.
+            for name, source in list(sources.items()) * (3 if case in (CHOSEN, README) else 1):
                 command = [sys.executable, Path(__file__).resolve(), "--measure", case]
                 environment = os.environ | {"PYTHONPATH": str(source), "MPLBACKEND": "Agg"}
                 found = json.loads(
                     subprocess.check_output(command, env=environment, cwd=folder + "/..")
                 )
                 print(name, found, flush=True)
-                seconds[name] = seconds.get(name, {}) | found
-    table = pd.DataFrame(seconds)
-    print(table.assign(times_faster=table.iloc[:, 0] / table["now"]).round(1).to_string())
+                rows += [{"commit": name, "case": key, "s": s} for key, s in found.items()]
+    table = pd.DataFrame(rows).pivot_table("s", "case", "commit", "median", sort=False)
+    print(table.assign(times_faster=table.iloc[:, 0] / table["now"]).round(2).to_string())
