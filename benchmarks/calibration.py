@@ -1,4 +1,5 @@
-"""Simulation-based calibration of NUTS: draw from the prior, simulate, fit, and rank the truth.
+"""Simulation-based calibration of the samplers: draw from the prior, simulate, fit, and rank the
+truth.
 
 The design and the priors are learnt once, from a pilot data set, and then held, since the method
 needs one fixed prior. Data are simulated by plain code that shares nothing with the likelihoods.
@@ -21,7 +22,7 @@ from bayesfd._methods.model import Model
 KEPT, THIN = 99, 2
 PRIORS = {"tau": "HalfNormal(1)", "linear": "Normal(0, 0.7)", "Intercept": "Normal(0, 1)"}
 NOISE = {"sigma": "LogNormal(0, 0.3)"}
-PLANTED = "dropped Jacobian"
+PLANTED, SLICED = "dropped Jacobian", "SingleIndex, sliced if vague"
 GROUPED = {
     "slopes, crossed groups": ("z + (z | g) + (1 | h)", "bernoulli", None),
     "autocorrelation": ("z + ar(day, g)", "gaussian", None),
@@ -36,6 +37,7 @@ MODELS = (
     "latent FGSCA",
     PLANTED,
     *GROUPED,
+    SLICED,
 )
 
 
@@ -68,7 +70,7 @@ def pilot(name):
             priors = {key: PRIORS[key] for key in ("tau", "Intercept")} | {"size": "HalfNormal(1)"}
             return bfd.GFERA("y ~ x1 + x2", data, "bernoulli", k=6, priors=priors)
         return bfd.GFERA("y + w ~ x1", data, {"y": "bernoulli"}, k=6, priors=PRIORS | NOISE)
-    if name == "SingleIndex":
+    if name.startswith("SingleIndex"):
         data = bfd.simulate.single_index(60, "gaussian", points=8, random_seed=0)[0]
         priors = PRIORS | NOISE | {"alpha1": "Normal(0, 1)"}
         return bfd.SingleIndex("y ~ 1", data, "x", ["z1", "z2"], 2, k=6, priors=priors)
@@ -122,7 +124,7 @@ def simulated(name, theta, rho, rng):
         loadings = old.mixing @ unit(theta[6:8])
         eta = np.outer(loadings, old.matrices[0] @ theta[:6]) + theta[8:, None]
         new.responses = [respond(r, e, rho[0], rng) for r, e in zip(old.responses, eta)]
-    elif name == "SingleIndex":
+    elif name.startswith("SingleIndex"):
         link = old.index.basis(old.z @ unit(theta[5:7])) @ old.index.walk.mapping @ theta[:5]
         scores = [rng.multivariate_normal(*pair) for pair in zip(layout.features, old.covariances)]
         effect = theta[10:] + np.outer(link - link.mean(), unit(theta[7:9]))
@@ -149,7 +151,7 @@ def statistics(name, description, theta, rho):
             "path × loadings": theta[:, -1] * theta[:, 4] * theta[:, 12],
             "mean": theta[:, 0],
         }
-    if name == "SingleIndex":
+    if name.startswith("SingleIndex"):
         ratios = {"θ2 / θ1": theta[:, 6] / theta[:, 5], "α2 ratio": theta[:, 8] / theta[:, 7]}
         return values | ratios | {"α1": theta[:, 10]}
     if name == "GFERA, two responses":
@@ -189,9 +191,9 @@ def ranks(name, replicate):
     description, honest = simulated(name, theta, rho, rng), whitening.Whitened.__call__
     whitening.Whitened.__call__ = without_jacobian if name == PLANTED else honest
     try:
-        draws = short_run(
-            Model._around(description), KEPT * THIN, replicate, tune=150, target_accept=0.9
-        )._posterior.draws
+        options = {} if name == SLICED else {"tune": 150, "target_accept": 0.9}
+        fit = short_run(Model._around(description), KEPT * THIN, replicate, **options)
+        draws = fit._posterior.draws
     finally:
         whitening.Whitened.__call__ = honest
     both = [
@@ -216,7 +218,7 @@ def extremity(counts):
 def report(table):
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(2, 5, figsize=(17, 6.4), layout="constrained")
+    figure, axes = plt.subplots(3, 4, figsize=(14, 9.3), layout="constrained")
     share, rows = np.arange(1, KEPT + 1) / (KEPT + 1), []
     for ax, (name, part) in zip(axes.flat, table.groupby("name", sort=False)):
         n, count = part["replicate"].nunique(), part["statistic"].nunique()
