@@ -77,7 +77,8 @@ def is_unlabelled(index: pd.Index) -> bool:
 def join(source: pd.Index, target: pd.Index) -> Array | None:
     """For each label of `target` its position in `source`, or −1; None if a repeated label of
     `source` leaves that in doubt. The same labels in the same order pair as they stand."""
-    if source.equals(target) and source.names == target.names:
+    is_alike = source.dtype.kind == target.dtype.kind and source.names == target.names
+    if is_alike and source.equals(target):
         return np.arange(len(source))
     if source.nlevels != target.nlevels:
         return np.full(len(target), -1)
