@@ -199,8 +199,8 @@ class Model:
         ----------
         method
             "sample" for NUTS (Gibbs sampling for curves as responses; the Bayesian bootstrap for
-            composite FGSCA), or "map" for the mode, with draws from Laplace's approximation,
-            integrated over the smoothing.
+            composite FGSCA; slice sampling for a vague single index), or "map" for the mode, with
+            draws from Laplace's approximation, integrated over the smoothing.
         draws, chains
             The draws in each chain, and the number of chains.
         random_seed
@@ -209,7 +209,8 @@ class Model:
             By default shown in a terminal or a notebook.
         tune, target_accept
             NUTS's warm-up length and acceptance rate. By default they suit the model, and
-            a run with divergences or slow mixing is repeated with more care.
+            a run with divergences or slow mixing is repeated with more care. Giving
+            `target_accept` asks for one run of NUTS.
         executor
             A `concurrent.futures` executor or Dask client, to share out bootstrap replicates.
         backend, pymc_options
