@@ -240,7 +240,8 @@ def report(table):
             )
         ax.set(title=name, xlabel="rank of the truth", ylabel="ECDF − uniform")
         ax.legend(fontsize=6, ncols=2, loc="lower center")
-        ax.margins(y=0.25)
+        bottom, top = ax.get_ylim()
+        ax.set_ylim(bottom - 0.5 * (top - bottom), top)  # room for the legend
     for ax in axes.flat[table["name"].nunique() :]:
         ax.set_axis_off()
     figure.savefig(HERE / "calibration.png", dpi=80)
