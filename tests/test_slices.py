@@ -1,4 +1,4 @@
-"""Slice sampling, against NUTS; and the selection of the ends of intervals."""
+"""Slice sampling, against NUTS; when runs are repeated; the selection of intervals' ends."""
 
 import numpy as np
 import pytest
@@ -58,3 +58,18 @@ def test_extremes_are_those_of_a_sort(count, largest, kind):
     rows[0, 5], rows[1, -1], rows[2, 7], rows[3] = np.nan, np.nan, np.inf, 1
     expected = np.sort(rows)[:, :: -1 if largest else 1][:, :count]
     np.testing.assert_array_equal(extremes(rows, count, largest), expected)
+
+
+@pytest.mark.parametrize(("steps", "thinnings"), [(8, [1, 4]), (100, [1])])
+def test_a_long_run_that_a_repeat_would_not_save_is_not_repeated(steps, thinnings):
+    rng, tried = np.random.default_rng(0), []
+    mode = bfd.FGAM("y ~ s(a)", dict(zip("ya", rng.normal(size=(2, 50)))))._description.mode
+
+    def run(target, tune, accept, thin):
+        tried.append(thin)
+        wandering = rng.normal(size=(4000, target.size)).cumsum(axis=0)
+        stats = {"diverging": np.zeros(4000, bool), "n_steps": np.full(4000, steps)}
+        return nuts._Run(target, wandering, stats, {})
+
+    nuts._until_sound(mode, nuts.Settings(), run)
+    assert tried == thinnings

@@ -23,6 +23,10 @@ from bayesfd._support.arrays import Array
 from bayesfd._support.types import Executor
 
 _THINNING = 4
+_HOPELESS, _MANY_STEPS = (
+    0.1 / _THINNING,
+    32,
+)  # thinning would leave the ESS under a tenth of the draws
 _SMALL, _LARGE = 40, 250  # coefficients, not counting groups
 _JUMPS, _JUMPS_BETWEEN_MODES = 4, 12
 
@@ -93,7 +97,8 @@ def _until_sound(mode: Mode, settings: Settings, run: Callable[..., _Run]) -> _R
         accept = ladder.pop(0)
         last = run(target, tune, accept, thin)
         least, diverged = 0.2 if is_linear else 0.12, last.stats["diverging"].any()
-        is_slow = thin == 1 and _efficiency(last.positions, settings, target) < least
+        efficiency = _efficiency(last.positions, settings, target) if thin == 1 else 1.0
+        is_slow = efficiency < least
         if not ladder or not (is_slow or diverged):
             return last
         if slices == "second" and (found := _by_slices(mode, settings, run)):
@@ -101,6 +106,8 @@ def _until_sound(mode: Mode, settings: Settings, run: Callable[..., _Run]) -> _R
         slices = "never"
         if isinstance(target, Frozen) and is_small:
             target, ladder = target_for(mode), ladder if diverged else [accept, *ladder]
+        elif efficiency < _HOPELESS and last.stats["n_steps"].mean() > _MANY_STEPS:
+            return last  # with a warning, which a repeat would give too, after many minutes
         elif is_slow:
             thin = _THINNING
 
