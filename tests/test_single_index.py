@@ -186,3 +186,10 @@ def test_the_standardised_link_ignores_units_and_origins():
         for z2 in (DATA["z2"], 2000 + 365 * DATA["z2"])
     ]
     assert bands[1]["upper"].values == pytest.approx(bands[0]["upper"].values, abs=0.02)
+
+
+@pytest.mark.parametrize("seed", [8, 21])
+def test_a_component_that_the_points_do_not_measure_is_not_taken_by_chance(seed):
+    data = bfd.simulate.single_index(random_seed=seed)[0]
+    model = bfd.SingleIndex("y ~ z1 + z2 + z3", data, "x", ["z1", "z2"], family="bernoulli")
+    assert model.n_components == 2

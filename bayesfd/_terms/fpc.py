@@ -34,6 +34,8 @@ from bayesfd._terms.term import Term
 
 _OPTIONS = ("n", "smooth", "k", "order", "penalty", "smoothing", "adaptive", "domain")
 
+_UNMEASURED = 0.8  # the share of a score's variance that its curve's points leave
+
 
 @stored("curve_scores")
 @dataclass(frozen=True)
@@ -86,8 +88,13 @@ class CurveScores:
         model, count = self.components.model, self.components.count
 
         def omitted(table: Table) -> Array:
-            every = self._leading(table, len(model.eigenvalues))[0]
-            return every[:, count:, None] * (1 if factors is None else factors(table)[:, None])
+            every, covariances = self._leading(table, len(model.eigenvalues))
+            if factors is None:
+                return every[:, count:, None]
+            # A score that the points hardly measure is noise in the predictor. Taken by chance,
+            # it would draw the interaction to itself, and inflate a binary model's coefficients.
+            is_measured = covariances.mean(axis=0).diagonal() < _UNMEASURED
+            return (every * is_measured)[:, count:, None] * factors(table)[:, None]
 
         return Refinement(name, COMPONENTS, count, len(model.eigenvalues), omitted)
 
