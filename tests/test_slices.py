@@ -38,6 +38,7 @@ def test_slices_and_nuts_draw_from_one_posterior(family):
     assert gaps.max() < 0.3 and gaps.mean() < 0.06
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_vague_index_is_sliced_unless_nuts_is_asked_for(tmp_path):
     model = weak("gaussian")
     fit = model.fit(draws=30, chains=2, tune=30, random_seed=1)

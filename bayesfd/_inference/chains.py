@@ -46,10 +46,9 @@ def run_chains(
     import pyarrow  # noqa: F401
 
     length, counters = tune + settings.draws * thin, shared_counters(settings.chains)
-    start, stopped, is_sliced = time.perf_counter(), threading.Event(), isinstance(target, Turning)
-    target(np.zeros(target.size))
-    is_long = (time.perf_counter() - start) * _STEPS * length * settings.chains > WORTH_SHARING
-    chain, is_long = (_sliced, True) if is_sliced else (_chain, is_long)
+    stopped, is_sliced = threading.Event(), isinstance(target, Turning)
+    chain = _sliced if is_sliced else _chain
+    is_long = is_sliced or _step_seconds(target) * _STEPS * length * settings.chains > WORTH_SHARING
     options = {"draws": settings.draws * thin, "tune": tune, "target_accept": accept}
     with progress.task("Sampling", length * settings.chains) as task:
 
@@ -75,6 +74,12 @@ def run_chains(
     diverging: Any = stats["diverging"].reshape(settings.chains, -1, thin).any(axis=2)
     positions = np.vstack([own[::thin] for own, _ in chains])
     return positions, {k: v[:, ::thin] for k, v in stats.items()} | {"diverging": diverging}
+
+
+def _step_seconds(target: Target) -> float:
+    start = time.perf_counter()
+    target(np.zeros(target.size))
+    return time.perf_counter() - start
 
 
 def _sliced(
