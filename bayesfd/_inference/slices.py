@@ -142,7 +142,7 @@ class Chain:
         def path(angle: float) -> tuple[Array, float]:
             trial, moved = self.position.copy(), z * math.cos(angle) + other * math.sin(angle)
             trial[self.is_white] = moved
-            return trial, moved @ moved / 2
+            return trial, float(moved @ moved) / 2
 
         return path
 
