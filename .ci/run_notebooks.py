@@ -27,6 +27,8 @@ def tidy(cell):
         if output.get("name") == "stderr":
             text = re.sub(r"[^\n]*\r", "", output["text"])
             output["text"] = re.sub(r"(?m)^\S+:\d+: (\w+Warning:.*)\n.*\n", r"\1\n", text)
+            if "could not link to a BLAS" in text:  # of the machine, not the analysis
+                output["text"] = ""
     cell.outputs = [output for output in cell.outputs if output.get("text", "-").strip()]
 
 
