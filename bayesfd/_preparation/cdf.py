@@ -46,5 +46,8 @@ class PointwiseCdf:
         return cls(values, np.array(probabilities))
 
     def __call__(self, curves: Array) -> Array:
-        tables = zip(np.ascontiguousarray(curves.T), self.values, self.probabilities)
-        return np.array([np.interp(column, x, p) for column, x, p in tables]).T
+        columns = np.array(curves.T, dtype=float, order="C")
+        for column, x, p in zip(columns, self.values, self.probabilities):
+            order = column.argsort()  # a table is read twice as fast in order
+            column[order] = np.interp(column[order], x, p)
+        return columns.T
