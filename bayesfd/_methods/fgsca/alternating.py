@@ -17,6 +17,7 @@ from bayesfd._support.arrays import Array, blocks, consecutive
 
 TOLERANCE = 1e-7
 SWEEPS = 2000
+_WORTH_DROPPING = 0.6  # the share still moving; above, copying costs more than idle sweeps
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ class WeightStep:
             other.frame, other.share = other.frame / np.sqrt(total)[:, :, None], share / total
         return other
 
-    def __call__(self, target: Array, active: Array) -> Array:
+    def __call__(self, target: Array, active: Array | slice) -> Array:
         frame = self.frame[active]
         rotated = (frame @ target[:, :, None])[:, :, 0]
         if self.share is None:
@@ -153,10 +154,10 @@ def minimise(
     """`smoothing` is (fits or 1, components, 2): λ and ρ over N. `start` holds weights. Each
     covariance serves `repeats` fits in turn."""
     covariance = covariance.repeat(repeats, axis=0) if repeats > 1 else covariance
-    model, where, count = criterion.model, criterion.where, len(covariance)
+    where, count = criterion.where, len(covariance)
     smoothing = np.broadcast_to(smoothing, (count, len(where), 2))
     steps, smoothers = [], []
-    # `spread` holds each component's weights in its own column; `products` is covariance @ spread.
+    # `spread` holds each component's weights in its own column.
     spread = np.zeros((count, covariance.shape[1], len(where)))
     for k, (at, penalty) in enumerate(zip(where, criterion.penalties)):
         within, y = (
@@ -171,22 +172,42 @@ def minimise(
         )
         spread[:, at, k] = y / np.sqrt(np.einsum("bi,bij,bj->b", y, within, y))[:, None]
     smoothers = [covariance[:, at, at] @ smoother for at, smoother in zip(where, smoothers)]
-    active, is_effect = np.arange(count), np.isin(np.arange(len(where)), model.endogenous)
+    converged = _sweep(criterion, covariance, steps, smoothers, spread)
+    return _finish(criterion, covariance, smoothing, spread, converged)
+
+
+def _sweep(
+    criterion: Criterion,
+    covariance: Array,
+    steps: list[WeightStep],
+    smoothers: list[Array],
+    spread: Array,
+) -> Array:
+    """Updates `spread` set by set until each fit settles, and tells which did."""
+    model, where, count = criterion.model, criterion.where, len(spread)
+    identity, is_effect = np.eye(len(where)), np.isin(np.arange(len(where)), model.endogenous)
+    converged, held = np.zeros(count, bool), np.arange(count)
+    current = spread.mT.copy()
+    products = current @ covariance
     for _ in range(SWEEPS):
-        current, among = spread[active], covariance if len(active) == count else covariance[active]
-        before = among @ current
-        residual = (np.eye(len(where)) - _structure(model, current.mT @ before)[0]) * is_effect
-        coupling = residual @ residual.mT * (1 - np.eye(len(where)))
+        before = products.copy()
+        residual = (identity - _structure(model, current @ before.mT)[0]) * is_effect
+        coupling = residual @ residual.mT * (1 - identity)
         for k, at in enumerate(where):
-            target = smoothers[k][active] @ current[:, at, k, None] - among[:, at] @ (
-                current @ coupling[:, :, k, None]
-            )
-            current[:, at, k] = steps[k](target[:, :, 0], active)
-        spread[active] = current
-        active = active[np.abs(among @ current - before).max(axis=(1, 2)) > TOLERANCE]
-        if not len(active):
+            target = (smoothers[k] @ current[:, k, at, None])[:, :, 0]
+            target -= (coupling[:, None, k] @ products[:, :, at])[:, 0]
+            current[:, k, at] = steps[k](target, held if len(held) < count else slice(None))
+            products[:, k] = (current[:, None, k, at] @ covariance[:, at])[:, 0]
+        moving = ~converged[held]
+        spread[held[moving]] = current[moving].mT
+        moving &= np.abs(products - before).max(axis=(1, 2)) > TOLERANCE
+        converged[held] = ~moving
+        if not moving.any():
             break
-    return _finish(criterion, covariance, smoothing, spread, ~np.isin(np.arange(count), active))
+        if moving.mean() < _WORTH_DROPPING:
+            held, current, products = held[moving], current[moving], products[moving]
+            covariance, smoothers = covariance[moving], [each[moving] for each in smoothers]
+    return converged
 
 
 def _finish(
