@@ -27,8 +27,10 @@ def weak(family):
 def test_slices_and_nuts_draw_from_one_posterior(family):
     mode, quartiles = weak(family)._description.mode, []
     layout = mode.problem.likelihood
+    # With larger steps NUTS diverges in the gaussian model's neck, and is no reference.
+    accept, thin = (0.99, 2) if family == "gaussian" else (0.9, 1)
     for target in (Turning(mode), Whitened(mode)):
-        positions = run_chains(target, nuts.Settings(draws=1000, chains=2), 180, 0.9, 1)[0]
+        positions = run_chains(target, nuts.Settings(draws=1000, chains=2), 180, accept, thin)[0]
         theta, rho = target.expand(positions, np.random.default_rng(0))
         # Nothing that a mirror image changes.
         values = [rho, np.abs(theta[:, : layout.linear_at.start]), theta[:, layout.linear_at]]
