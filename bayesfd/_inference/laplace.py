@@ -161,13 +161,18 @@ def _marginal_curvature(problem: Problem, at: Conditional, slope: Array, drift: 
     return (vectors * np.maximum(np.abs(values), 0.2)) @ vectors.T
 
 
-def best_scales(problem: Problem, at: Conditional) -> Mode:
-    """BFGS on rho, each trial starting from where the last mode would drift to."""
+def best_scales(problem: Problem, at: Conditional, inverse: Array | None = None) -> Mode:
+    """BFGS on rho, each trial starting from where the last mode would drift to.
+
+    `inverse` is a guess at the covariance of rho.
+    """
     slope, drift = _marginal_slope(problem, at)
-    sensitivity = problem.prior.precision_slopes(at.rho) / at.precision[:, None]
-    counts = at.factor.freedom() ** 2 @ sensitivity**2 / 2
-    counts[: problem.n_aux] = problem.likelihood.n_rows
-    inverse, value, gain = np.diag(1 / (1 + counts)), marginal(problem, at), 0.0
+    if inverse is None:
+        sensitivity = problem.prior.precision_slopes(at.rho) / at.precision[:, None]
+        counts = at.factor.freedom() ** 2 @ sensitivity**2 / 2
+        counts[: problem.n_aux] = problem.likelihood.n_rows
+        inverse = np.diag(1 / (1 + counts))
+    value = marginal(problem, at)
     for _ in range(200):
         step = inverse @ slope
         gain = float(slope @ step)

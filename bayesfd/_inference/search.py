@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from bayesfd._inference.expansion import climbed
 from bayesfd._inference.laplace import Conditional, Mode, best_scales, conditional_mode, marginal
 from bayesfd._inference.problem import Problem
 from bayesfd._inference.working import WorkingModel
@@ -35,7 +36,7 @@ def find_mode(problem: Problem, rho: Array | None = None) -> Mode:
             "The model cannot be evaluated at its starting point. Check the offset and any fixed "
             "smoothing or priors for extreme values, or use the family's default link."
         )
-    mode, *others = _across_scales(best_scales(problem, found[0]))
+    mode, *others = _across_scales(climbed(problem, found[0]))
     if len(found) > 1:
         first, mode = mode, _with_rivals(problem, mode, found)
         if mode.at is not first.at:
@@ -86,7 +87,7 @@ def _across_scales(first: Mode) -> list[Mode]:
                 continue
             if (at := conditional_mode(problem, rho, best.at.theta, 50, 1e-6)) is None:
                 continue
-            found = best_scales(problem, at)
+            found = climbed(problem, at)
             if not any(_is_same(found, mode) for mode in modes):
                 modes.append(found)
         modes.sort(key=lambda mode: -mode.log_mass)
