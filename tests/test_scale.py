@@ -13,6 +13,11 @@ from helpers import GRID, curve_values, quick, wide
 
 import bayesfd as bfd
 from bayesfd._data import curves
+from bayesfd._inference import expansion
+from bayesfd._inference.glm import Glm
+from bayesfd._inference.pooled import Pooled, can_pool
+from bayesfd._inference.search import find_mode
+from bayesfd._inference.whitening import Whitened
 from bayesfd._preparation import prepare
 from bayesfd._support import arrays
 
@@ -118,3 +123,50 @@ def test_grids_folds_and_bootstraps_on_dask_equal_a_serial_run(client):
     assert quick(model).kfold(2, executor=client).elpd == quick(model).kfold(2).elpd
     paths = bfd.FGSCA("p =~ x; q =~ y; q ~ p", wide(40), k=6, smoothing=1)
     assert paths.fit(executor=client, **options).summary().equals(paths.fit(**options).summary())
+
+
+def unequal_groups(count=400):
+    rng = np.random.default_rng(0)
+    groups = np.repeat(np.arange(count), rng.integers(1, 7, count))
+    frame = wide(len(groups)).assign(g=groups, w=1 + groups % 2)
+    return frame.assign(y=frame["y"] + rng.normal(size=count)[groups])
+
+
+@pytest.mark.parametrize("formula", ["y ~ lf(x, k=6) + (1 | g)", "y | weights(w) ~ (1 | g)"])
+def test_groups_that_are_alike_are_sampled_as_if_one_by_one(formula):
+    mode, rng = bfd.FGAM(formula, unequal_groups())._description.mode, np.random.default_rng(1)
+    assert can_pool(mode)
+    pooled, plain = Pooled(mode), Whitened(mode)
+    positions = 2 * rng.normal(size=(5, plain.size))
+    values, gradients = zip(*map(plain, positions))
+    assert np.ptp([pooled(each)[0] for each in positions] - np.array(values)) < 1e-7
+    assert np.ptp(pooled.log_densities(positions) - values) < 1e-7
+    assert [pooled(each)[1] for each in positions] == pytest.approx(np.array(gradients), abs=1e-6)
+    ours, theirs = (each.expand(positions, np.random.default_rng(2)) for each in (pooled, plain))
+    assert np.hstack(ours) == pytest.approx(np.hstack(theirs), abs=1e-8)
+
+
+def test_groups_that_all_differ_are_not_pooled():
+    frame = unequal_groups()
+    frame["w"] = np.random.default_rng(1).uniform(0.5, 2, len(frame))
+    assert not can_pool(bfd.FGAM("y | weights(w) ~ (1 | g)", frame)._description.mode)
+
+
+@pytest.mark.parametrize("family", ["bernoulli", "negative_binomial", "student_t"])
+def test_a_tall_model_reaches_the_same_mode_in_fewer_passes(family, monkeypatch):
+    frame, rng = wide(1500), np.random.default_rng(0)
+    eta = (frame["y"] - frame["y"].mean()) / frame["y"].std()
+    frame["y"] = {
+        "bernoulli": (eta + rng.logistic(size=1500) > 2).astype(int),
+        "negative_binomial": rng.negative_binomial(5, 5 / (5 + np.exp(eta))),
+        "student_t": eta + rng.standard_t(4, 1500),
+    }[family]
+    problem = bfd.FGAM("y ~ af(x, k=6)", frame, family)._description.problem
+    passes, products = [], Glm.weighted_products
+    monkeypatch.setattr(Glm, "weighted_products", lambda *a: (passes.append(1), products(*a))[1])
+    plain, before = find_mode(problem), len(passes)
+    monkeypatch.setattr(expansion, "_PRODUCTS", 0)
+    mode = find_mode(problem)
+    assert mode.converged and plain.distance(mode.at.rho) < 0.02
+    assert mode.at.theta == pytest.approx(plain.at.theta, abs=0.01)
+    assert len(passes) - before < 0.8 * before

@@ -37,16 +37,6 @@ class LinkedWhitened(Target):
         white = factor.project(self._target) + sd * position[self.n_scales :]
         return prior.mean + factor.colour(white), rho
 
-    @np.errstate(all="ignore")
-    def __call__(self, position: Array) -> tuple[float, Array]:
-        try:
-            value, gradient = self._evaluate(position)
-            if math.isfinite(value + gradient @ gradient):
-                return value, gradient
-        except (ArithmeticError, ValueError):  # NumPy's LinAlgError is one of the latter
-            pass
-        return -math.inf, np.zeros(self.size)
-
     def _evaluate(self, position: Array) -> tuple[float, Array]:
         prior, n_aux, rho = (
             self.problem.prior,

@@ -12,6 +12,7 @@ from bayesfd._inference.chains import run_chains
 from bayesfd._inference.frozen import Frozen
 from bayesfd._inference.laplace import Mode
 from bayesfd._inference.linked import is_linked, target_for
+from bayesfd._inference.pooled import Pooled, can_pool
 from bayesfd._inference.problem import Draws
 from bayesfd._inference.proposal import Mixture
 from bayesfd._inference.scales import integrate_scales
@@ -129,6 +130,8 @@ def _by_slices(mode: Mode, settings: Settings, run: Callable[..., _Run]) -> _Run
 
 def _first_target(mode: Mode) -> Target:
     """The cheap whitening where a factorisation at each step would be most of the cost."""
+    if mode.at.factor.size <= _LARGE and can_pool(mode):
+        return Pooled(mode)
     needs_exact = mode.problem.likelihood.is_normal or bool(mode.others)
     if is_linked(mode) or mode.at.factor.size <= (_LARGE if needs_exact else _SMALL):
         return target_for(mode)

@@ -71,8 +71,18 @@ class Target:
         self._curvature, self._target = guide(mode)
         self._count = likelihood.count
 
+    @np.errstate(all="ignore")
     def __call__(self, position: Array) -> tuple[float, Array]:
         """The log density and its gradient; −inf wherever they cannot be computed."""
+        try:
+            value, gradient = self._evaluate(position)
+            if math.isfinite(value + gradient @ gradient):
+                return value, gradient
+        except (ArithmeticError, ValueError):  # NumPy's LinAlgError is one of the latter
+            pass
+        return -math.inf, np.zeros(self.size)
+
+    def _evaluate(self, position: Array) -> tuple[float, Array]:
         raise NotImplementedError
 
     def _point(self, position: Array) -> tuple[Array, Array]:

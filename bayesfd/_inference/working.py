@@ -6,11 +6,13 @@ For normal errors that is exact. Otherwise it holds near the mode, and serves as
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
 from bayesfd._inference.factor import Factor
 from bayesfd._inference.laplace import Conditional
+from bayesfd._inference.pools import Pools
 from bayesfd._inference.problem import Problem
 from bayesfd._support import progress
 from bayesfd._support.arrays import Array, blocks
@@ -30,6 +32,10 @@ class WorkingModel:
         self.count = likelihood.count
         at_mode = max(self.count + at.by_aux[0], 0) if self.prior.has_dispersion else 0
         self.squares = at_mode + centred @ (score + self.target)
+
+    @cached_property
+    def pools(self) -> Pools | None:
+        return Pools.of(self.prior, self.at.curvature, self.target)
 
     @property
     def cost(self) -> float:
@@ -84,7 +90,9 @@ class WorkingModel:
         diagonal = np.arange(size)
         bordered[:, diagonal, diagonal] += precision[:, :size]
         groups = curvature.groups + precision[:, size:]
-        if groups.size:
+        if pools := self.pools:
+            bordered -= pools.eliminated(groups[:, pools.kept[size:]])
+        elif groups.size:
             cross = np.column_stack([curvature.cross, self.target[size:]])
             bordered -= (cross.T / groups[:, None]) @ cross
         roots = cholesky_each(bordered)
