@@ -74,11 +74,12 @@ def is_page(path):
 
 
 def stage_pages(source):
-    """The manual is in the order of the README's last links; pages that it lacks come after."""
+    """The manual is in the order of the README's table of pages; those that it lacks come after."""
     readme = README.read_text(encoding="utf-8")
+    table = readme[readme.index("## Documentation") :]
     manual = sorted(
         (ROOT / "docs").glob("*.md"),
-        key=lambda page: (readme.rfind(f"(docs/{page.name})") % (len(readme) + 1), page.name),
+        key=lambda page: (table.find(f"(docs/{page.name})") % (len(table) + 1), page.name),
     )
     notebooks = sorted((ROOT / "notebooks").glob("*.ipynb"))
     for page in manual:
