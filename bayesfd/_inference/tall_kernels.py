@@ -70,11 +70,17 @@ def _evaluate(
         pull_back_block(slope, eta, number, empty, columns, values)
         for i in range(BLOCK):
             single[i] = eta[i]
-        for j in range(len(moved)):
-            product = np.float32(0)
+        for j in range(0, len(moved), 4):
+            a = b = c = d = np.float32(0)
             for i in range(BLOCK):
-                product += single[i] * singles[number, j, i]
-            by_moved[j] += product
+                a += single[i] * singles[number, j, i]
+                b += single[i] * singles[number, j + 1, i]
+                c += single[i] * singles[number, j + 2, i]
+                d += single[i] * singles[number, j + 3, i]
+            by_moved[j] += a
+            by_moved[j + 1] += b
+            by_moved[j + 2] += c
+            by_moved[j + 3] += d
     slope[:size] = by_moved @ root
     return total
 
