@@ -261,7 +261,9 @@ class Preparation:
     def _complete(self, values: Array, times: Array) -> Array:
         """A model's trend, carried on past a curve's end, soon leaves what is possible."""
         curves = self._fitted(values, times)
-        if self.bounds is None or (np.array_equal(times, self.grid) and not np.isnan(values).any()):
+        if self.bounds is None or (
+            np.array_equal(times, self.grid) and (curves is values or not np.isnan(values).any())
+        ):
             return curves
         if not self.derivative:
             return self._bounded(curves, values)
