@@ -54,12 +54,13 @@ MODELS = {
 }
 CHOSEN, MANY, README = "select_smoothing on those", "100,000 curves", "the README's script"
 CASES = [*MODELS, CHOSEN, MANY, README]
+CLOSE = ("Poisson af, 5,000 rows", CHOSEN, README)
 
 
-def timed(job):
-    """Its result, and the median seconds of up to five runs: as many as start within 20 s."""
+def timed(job, runs=5):
+    """Its result, and the median seconds of several runs: as many as start within 20 s."""
     seconds = []
-    while len(seconds) < 5 and sum(seconds) < 20:
+    while len(seconds) < runs and sum(seconds) < 20:
         start = time.perf_counter()
         result = job()
         seconds.append(time.perf_counter() - start)
@@ -85,7 +86,7 @@ def measure(case):
         fit = bfd.FGAM("y ~ lf(x)", data).fit(random_seed=1)
         return {
             f"{case}: predict": timed(lambda: fit.predict(data))[1],
-            f"{case}: loo": timed(fit.loo)[1],
+            f"{case}: loo": timed(fit.loo, 1)[1],  # a second call gives what the first kept
         }
     MODELS[case]().fit(draws=10, chains=1, tune=10, target_accept=0.8, random_seed=1)
     fit, seconds = timed(lambda: MODELS[case]().fit(random_seed=1))
@@ -111,7 +112,7 @@ if __name__ == "__main__":
             sources = {"before": folder} | sources
         for case in (c for c in CASES if c.startswith(tuple(args.cases))):
             # The two take turns where they are so close that the machine's drift would decide.
-            for name, source in list(sources.items()) * (3 if case in (CHOSEN, README) else 1):
+            for name, source in list(sources.items()) * (3 if case in CLOSE else 1):
                 command = [sys.executable, Path(__file__).resolve(), "--measure", case]
                 environment = os.environ | {"PYTHONPATH": str(source), "MPLBACKEND": "Agg"}
                 found = json.loads(
