@@ -11,6 +11,7 @@ from scipy import special
 import bayesfd as bfd
 from bayesfd._families.family import FAMILIES
 from bayesfd._inference.frozen import Frozen
+from bayesfd._inference.linked import LinkedWhitened
 from bayesfd._inference.whitening import Whitened
 from bayesfd._support import cores, progress
 
@@ -165,3 +166,15 @@ def test_long_work_shows_progress_only_to_someone_who_is_watching(monkeypatch, c
 def test_a_large_design_in_single_precision(formula, family, options, monkeypatch):
     monkeypatch.setattr("bayesfd._inference.glm._CACHED_VALUES", 0)
     assert_kernel_agrees(bfd.FGAM(formula, FRAME, family, **options), 1e-5)
+
+
+@pytest.mark.parametrize("k", [20, 61, 310])
+@pytest.mark.parametrize("groups", ["", " + (1 | g)"])
+def test_each_factorisation_is_numpys(k, groups):
+    rng = np.random.default_rng(0)
+    data = {"z": rng.uniform(size=400), "g": np.arange(400) % 9}
+    data["y"] = np.sin(9 * data["z"]) + rng.normal(size=400)
+    mode = bfd.FGAM(f"y ~ s(z, k={k}, order=1){groups}", data)._description.mode
+    ours, plain = Whitened(mode), LinkedWhitened(mode)
+    position = rng.normal(size=ours.size)
+    assert np.hstack(ours(position)) == pytest.approx(np.hstack(plain(position)), abs=1e-6)

@@ -25,6 +25,7 @@ STATE_ROWS = 10
 # The rows of `fixed`, likewise. GROUPS holds the diagonal of H's group block, at its end.
 CONSTANT, TARGET, MEAN, GROUPS = range(4)
 _LAPACK_ABOVE = 56  # coefficients; below, its overhead outweighs its speed
+_LAPACK_INVERTS_ABOVE = 300
 
 
 def _lapack(name: str, arguments: int) -> numba.types.ExternalFunction:
@@ -59,6 +60,27 @@ def _colour(rows: Array, group_sd: Array, z: Array, out: Array) -> None:
             out[j] += factor * rows[i, j]
 
 
+@compiled(f"void({M}, {V})")
+def _invert_lower(rows: Array, work: Array) -> None:
+    """In place, for the square at the left of `rows`."""
+    for i in range(len(rows)):
+        for j in range(i):
+            work[j] = 0.0
+        for k in range(0, i - 3, 4):  # four at a time, to spare loading and storing `work`
+            a, b, c, d = rows[i, k], rows[i, k + 1], rows[i, k + 2], rows[i, k + 3]
+            for j in range(k + 4):
+                work[j] += (
+                    a * rows[k, j] + b * rows[k + 1, j] + c * rows[k + 2, j] + d * rows[k + 3, j]
+                )
+        for k in range(i - i % 4, i):
+            a = rows[i, k]
+            for j in range(k + 1):
+                work[j] += a * rows[k, j]
+        scale = rows[i, i] = 1 / rows[i, i]
+        for j in range(i):
+            rows[i, j] = -work[j] * scale
+
+
 @compiled(f"float64({M}, {M}, {V}, {V}, float64, {M})", allocates=True)
 def _factorise_large(
     dense: Array, cross: Array, group_sd: Array, precision: Array, variance: float, rows: Array
@@ -82,9 +104,11 @@ def _factorise_large(
     log_root = 0.0
     for i in range(size):
         log_root += math.log(rows[i, i])
-    _dtrtri(
-        upper.ctypes, letters[1:].ctypes, order.ctypes, rows.ctypes, stride.ctypes, failed.ctypes
-    )
+    if size > _LAPACK_INVERTS_ABOVE:
+        plain = letters[1:]
+        _dtrtri(upper.ctypes, plain.ctypes, order.ctypes, rows.ctypes, stride.ctypes, failed.ctypes)
+    else:
+        _invert_lower(rows, np.empty(size))
     if total > size:
         rows[:, size:] = -(np.ascontiguousarray(rows[:, :size]) @ carried)
     # Reading the arguments again keeps them alive until LAPACK is done with them.
