@@ -4,10 +4,10 @@ The names in `__all__` are the public interface. They are imported on first use,
 `import bayesfd` and `bayesfd --help` quick.
 """
 
-import importlib as _importlib
 import typing as _typing
 
 from bayesfd._support.errors import DataError, DataWarning, FitWarning, FormulaError
+from bayesfd._support.importing import imported as _imported
 from bayesfd._support.version import __version__
 
 if _typing.TYPE_CHECKING:
@@ -72,10 +72,10 @@ __all__ = [
 
 def _on_first_use(name: str) -> object:
     if name in ("datasets", "simulate", "sklearn"):
-        return _importlib.import_module(f"bayesfd.{name}")
+        return _imported(f"bayesfd.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'bayesfd' has no attribute '{name}'")
-    return getattr(_importlib.import_module(f"bayesfd.{_HOMES[name]}"), name)
+    return getattr(_imported(f"bayesfd.{_HOMES[name]}"), name)
 
 
 if not _typing.TYPE_CHECKING:  # a type checker would take it to allow every name

@@ -1,6 +1,5 @@
 """Every difference between ArviZ 0.x and ArviZ 1. ArviZ is imported on first use: it is slow."""
 
-import importlib
 import os
 import sys
 import threading
@@ -16,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from bayesfd._support.arrays import Array
+from bayesfd._support.importing import imported
 
 _FILTERS = threading.Lock()  # threads that changed them at once could leave all warnings off
 
@@ -25,7 +25,7 @@ def arviz() -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces ArviZ 1 on import
         try:
-            return importlib.import_module("arviz")
+            return imported("arviz")
         except OSError:  # and notes the day of that in the home folder, which may be read-only
             for name in [name for name in sys.modules if name.partition(".")[0] == "arviz"]:
                 del sys.modules[name]
@@ -35,7 +35,7 @@ def arviz() -> Any:
                 TemporaryDirectory() as folder,
                 patch.dict(os.environ, HOME=folder, XDG_CACHE_HOME=folder),
             ):
-                return importlib.import_module("arviz")
+                return imported("arviz")
 
 
 def _is_legacy() -> bool:
