@@ -318,3 +318,13 @@ def test_very_sparse_curves_get_a_note(fit):
     )
     assert "about 6 points a curve" in repr(quick(sparse))
     assert "points a curve" not in repr(fit)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_group_for_each_curve_is_refused_whatever_the_rounding(seed):
+    rng = np.random.default_rng(seed)
+    for rows in range(10, 200, 9):
+        covariates = np.column_stack([np.ones(rows), rng.normal(size=(rows, seed))])
+        each = Membership("row", rows, np.arange(rows), np.ones((rows, 1)))
+        with pytest.raises(bfd.DataError, match="one curve for each subject"):
+            ScalarModel(covariates, [each], rng.normal(size=(rows, 8))).check()

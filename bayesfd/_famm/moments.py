@@ -106,12 +106,14 @@ class ScalarModel:
         units = np.array([len(rows) / (part**2).sum() for part in parts])
         standard, ratios = curves / (curves.std(axis=0) + 1e-3 * curves.std() + 1e-300), units
         own = [self.pairs.index((a, a)) for a in range(len(parts))]
+        self._weigh(ratios)
+        # Judged here, for where the variances cannot be told apart, rounding sets their ratios.
+        self._is_confounded = np.linalg.cond(self._scaled) > 1e10
         for _ in range(4 if parts else 0):
-            self._weigh(ratios)
             squares = [(a * b).sum() for a, b in self._factors(standard)]
             variances = np.linalg.lstsq(self._scaled, squares / self._diagonal)[0]
             ratios = np.clip(variances[own] / max(variances[-1], 1e-9), 1e-3 * units, 1e4 * units)
-        self._weigh(ratios)
+            self._weigh(ratios)
 
     def _weigh(self, ratios: Array) -> None:
         """The expectations of the estimates' products, as multiples of each covariance."""
@@ -161,7 +163,8 @@ class ScalarModel:
                     f"The groups of '{each.name}' leave nothing to learn their variation from: the "
                     "covariates already tell them apart. Remove one of the two."
                 )
-        if not self.freedom[-1] > _FEWEST_DEGREES or np.linalg.cond(self._scaled) > 1e7:
+        is_confounded = self._is_confounded or np.linalg.cond(self._scaled) > 1e7
+        if is_confounded or not self.freedom[-1] > _FEWEST_DEGREES:
             raise DataError(
                 "The curves are too few to tell the random curves and the residual ones apart. "
                 "With one curve for each subject, leave out (1 | id)."
