@@ -36,7 +36,7 @@ class Likelihood:
 
     # Whether it is linear regression with normal errors, whose coefficients integrate out.
     is_normal = False
-    # Whether its curvature is the same everywhere, and it has no scales.
+    # Whether its curvature is the same whatever theta and the scales.
     is_quadratic = False
     # Whether each row depends on theta through one linear predictor.
     is_linear = False
