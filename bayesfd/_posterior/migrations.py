@@ -29,6 +29,7 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
     "af": {"visibility": None},
     **{tag: {"omissions": []} for tag in _DESCRIPTIONS},
 }
+_ADDED_IN_3: dict[str, dict[str, Any]] = {}
 
 
 def _with_fields(tree: Any, added: dict[str, dict[str, Any]]) -> Any:
@@ -44,4 +45,5 @@ def _with_fields(tree: Any, added: dict[str, dict[str, Any]]) -> Any:
 
 MIGRATIONS: dict[int, Callable[[Any, list[Array]], Any]] = {
     1: lambda tree, arrays: _with_fields(tree, _ADDED_IN_2),
+    2: lambda tree, arrays: _with_fields(tree, _ADDED_IN_3),
 }
