@@ -17,7 +17,7 @@ from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError
 from bayesfd._support.files import PathLike, existing, replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _NOT_THE_FILES_FAULT = ImportError, MemoryError
 _GROUP = "bayesfd"
 _VERSION = "bayesfd_format_version"
