@@ -1,16 +1,21 @@
 """Writing files whole or not at all, and reading text however it was saved."""
 
 import codecs
+import errno
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from bayesfd._support.errors import DataError
+from bayesfd._support.permissions import copy_access
 
 PathLike = str | os.PathLike[str]
 
+_NAME_START = 40  # letters of a name that its scratch file repeats, lest that name be too long
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -20,23 +25,84 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-@contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """A scratch path that takes the place of `path` only if the block finishes."""
+def check_writable(path: PathLike) -> Path:
+    """The file that writing to `path` would change, or the error that it would meet."""
     target = Path(path).expanduser()
-    if not target.parent.is_dir():
-        raise DataError(f"Cannot write {target}: the folder {target.parent} does not exist.")
     if target.is_dir():
         raise DataError(f"Cannot write {target}: it is a folder. Give a file name.")
-    target = target.resolve()
-    scratch = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
+    # A rename would pass over this, though plain writing would not.
+    if target.exists() and not os.access(target, os.W_OK):
+        raise PermissionError(errno.EACCES, "The file is read-only", str(target))
+    if _is_stream(target):
+        return target
+    real = Path(os.path.realpath(target))
+    if not real.parent.is_dir():
+        folder = real.parent if target.is_symlink() else target.parent
+        raise DataError(f"Cannot write {target}: the folder {folder} does not exist.")
+    if not os.access(real.parent, os.W_OK | os.X_OK):
+        raise PermissionError(errno.EACCES, "The folder is read-only", str(real.parent))
+    return real
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """An empty scratch file that takes the place of `path` only if the block finishes."""
+    target = check_writable(path)
+    with (_copied_into if _is_stream(target) else _renamed_to)(target) as scratch:
+        yield scratch
+
+
+def _is_stream(path: Path) -> bool:
+    """A pipe or a device, which must not be replaced by a file."""
+    return path.exists() and not path.is_file()
+
+
+@contextmanager
+def _copied_into(stream: Path) -> Iterator[Path]:
+    with TemporaryDirectory() as folder:
+        (scratch := Path(folder, "partial")).touch()
+        yield scratch
+        with scratch.open("rb") as source, stream.open("wb") as sink:
+            shutil.copyfileobj(source, sink)
+
+
+@contextmanager
+def _renamed_to(target: Path) -> Iterator[Path]:
+    scratch = target.with_name(f".{target.name[:_NAME_START]}.{secrets.token_hex(4)}.partial")
     try:
+        # Private from the start: whoever opens a file can go on reading it after a chmod.
+        scratch.touch(0o666 if _status(target) is None else 0o600, exist_ok=False)
         yield scratch
         with scratch.open("rb+") as file:
+            if (earlier := _status(target)) is not None:
+                copy_access(target, earlier, scratch)
             os.fsync(file.fileno())
         os.replace(scratch, target)
+        _sync(target.parent)
+    except OSError as error:
+        if error.errno is None or error.filename not in (None, str(scratch)):
+            raise
+        raise OSError(error.errno, error.strerror, str(target)) from error
     finally:
-        scratch.unlink(missing_ok=True)
+        if scratch.exists():
+            scratch.unlink()
+
+
+def _status(path: Path) -> os.stat_result | None:
+    try:
+        return path.stat()
+    except FileNotFoundError:
+        return None
+
+
+def _sync(folder: Path) -> None:
+    """So that the new name outlasts a power cut. Without it, the earlier file would be there."""
+    with suppress(OSError):  # Windows and some file systems cannot
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def existing(path: PathLike) -> Path:
