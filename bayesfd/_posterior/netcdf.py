@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import io
 import json
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 import xarray as xr
@@ -12,33 +13,68 @@ import xarray as xr
 from bayesfd._posterior.export import groups
 from bayesfd._posterior.migrations import MIGRATIONS
 from bayesfd._posterior.posterior import Posterior
-from bayesfd._support import storage
+from bayesfd._support import integrity, storage
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError
 from bayesfd._support.files import PathLike, existing, replacing
+from bayesfd._support.parallel import one_blas_thread
 
 FORMAT_VERSION = 3
+_FIRST_WITH_DIGEST = 3
 _NOT_THE_FILES_FAULT = ImportError, MemoryError
 _GROUP = "bayesfd"
 _VERSION = "bayesfd_format_version"
+_DIGEST = "digest"
+_CHUNK_BYTES = 2**20
 
 
 def write(posterior: Posterior, path: PathLike) -> None:
+    with replacing(path) as scratch:
+        # Made in memory: HDF5 crashes the interpreter when a write fails under it.
+        scratch.write_bytes(_image(_nodes(posterior)).getbuffer())
+
+
+def _nodes(posterior: Posterior) -> dict[str, xr.Dataset]:
     arrays: list[Array] = []
     tree = json.dumps(storage.encode(posterior, arrays), allow_nan=False)
-    flat = {f"array_{j}": np.ravel(array) for j, array in enumerate(arrays)}
+    flat = {f"array_{j}": np.ravel(array) for j, array in enumerate(arrays) if array.size}
     flat["tree"] = np.frombuffer(tree.encode("ascii"), dtype=np.uint8)
-    variables = {name: (f"{name}_dim", values) for name, values in flat.items() if values.size}
+    flat[_DIGEST] = integrity.digest(flat, FORMAT_VERSION)
+    variables = {name: (f"{name}_dim", values) for name, values in flat.items()}
     attrs = {_VERSION: FORMAT_VERSION, "bayesfd_version": posterior.versions["bayesfd"]}
-    nodes = {
-        "/": xr.Dataset(attrs=attrs),
-        **groups(posterior),
-        _GROUP: xr.Dataset(variables, attrs=attrs),
-    }
-    # Checksums, so that damage inside the file is an error and not a wrong number.
-    checked = {f"/{_GROUP}": {name: {"fletcher32": True} for name in variables}}
-    with replacing(path) as scratch:
-        xr.DataTree.from_dict(nodes).to_netcdf(scratch, engine="h5netcdf", encoding=checked)
+    with one_blas_thread():
+        return {
+            "/": xr.Dataset(attrs=attrs),
+            **groups(posterior),
+            _GROUP: xr.Dataset(variables, attrs=attrs),
+        }
+
+
+def _image(nodes: dict[str, xr.Dataset]) -> io.BytesIO:
+    """The file's bytes. It empties `nodes`, so that each group is freed once it is written."""
+    import h5netcdf
+
+    image = io.BytesIO()
+    # HDF5 1.10's layout has checksums on the index of chunks too.
+    with h5netcdf.File(image, "w", libver=("v110", "v110")) as root:
+        for name in list(nodes):
+            node = nodes.pop(name)
+            store = xr.backends.H5NetCDFStore(root, None if name == "/" else name, mode="w")
+            encoding = {key: _checked(variable) for key, variable in node.variables.items()}
+            node.dump_to_store(store, encoding=encoding)
+    return image
+
+
+def _checked(variable: xr.Variable) -> dict[str, Any]:
+    """Storage that any reader finds damage in. Fletcher's checksum passes a chunk of zeros; a
+    zlib stream does not, and at level 0 it costs only a copy."""
+    if variable.dtype.kind not in "biuf" or not variable.ndim or not variable.size:
+        return {}
+    chunk = list(variable.shape)
+    for axis, length in enumerate(variable.shape):
+        pieces = -(-variable.dtype.itemsize * int(np.prod(chunk)) // _CHUNK_BYTES)
+        chunk[axis] = -(-length // pieces)
+    return {"compression": "gzip", "compression_opts": 0, "chunksizes": tuple(chunk)}
 
 
 def read(path: PathLike) -> Posterior:
@@ -50,20 +86,20 @@ def read(path: PathLike) -> Posterior:
 
 
 def _read(handle: BinaryIO, file: Path) -> Posterior:
-    import h5netcdf  # so that a broken installation is not blamed on the file
-    import h5py  # noqa: F401
+    # Not h5netcdf, which reads the heap of texts and dimensions: HDF5 can hang in a damaged one.
+    import h5py
 
     try:
-        with h5netcdf.File(handle, "r") as root:
-            version = root.attrs.get(_VERSION)
+        with h5py.File(handle, "r") as root:
+            version = root.attrs[_VERSION].item() if _VERSION in root.attrs else None
     except _NOT_THE_FILES_FAULT:
         raise
     except Exception as error:
         handle.seek(0)
-        is_hdf = handle.read(4) == b"\x89HDF"
+        is_hdf = handle.read(4) in (b"\x89HDF", bytes(4))
         what = "is truncated or damaged" if is_hdf else "is not a fit saved by bayesfd"
         raise DataError(f"{file} {what}: it cannot be opened as NetCDF.") from error
-    if not isinstance(version, int | np.integer):
+    if not isinstance(version, int):
         raise DataError(f"{file} is a NetCDF file, but not a fit saved by bayesfd.")
     if version > FORMAT_VERSION:
         raise DataError(
@@ -71,12 +107,18 @@ def _read(handle: BinaryIO, file: Path) -> Posterior:
             f"to {FORMAT_VERSION}. Upgrade bayesfd."
         )
     try:
-        with h5netcdf.File(handle, "r") as root:
-            flat = {name: variable[...] for name, variable in root[_GROUP].variables.items()}
+        with h5py.File(handle, "r") as root:
+            group = root[_GROUP]
+            names = [name for name in group if not name.endswith("_dim")]
+            flat = {name: integrity.read_whole(group[name]) for name in names}
+        if version >= _FIRST_WITH_DIGEST or _DIGEST in flat:
+            saved = flat.pop(_DIGEST)
+            if not np.array_equal(saved, integrity.digest(flat, version)):
+                raise ValueError("The digest differs.")
         text = flat.pop("tree").tobytes()
         tree = json.loads(text)
         arrays = [flat.get(f"array_{j}", np.zeros(0)) for j in range(text.count(b'"array"'))]
-        for step in range(int(version), FORMAT_VERSION):
+        for step in range(version, FORMAT_VERSION):
             tree = MIGRATIONS[step](tree, arrays)
         posterior = storage.decode(tree, arrays)
         if not isinstance(posterior, Posterior):
