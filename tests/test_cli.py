@@ -1,3 +1,4 @@
+import errno
 import io
 import signal
 import subprocess
@@ -186,3 +187,26 @@ def test_labels_reach_both_reports(run, tmp_path, monkeypatch, capsys):
     assert main(["report", "out/fit.nc", "--spec", "spec.toml", "--overwrite"]) == 0
     assert "No plot of the report shows 'agee'" in capsys.readouterr().err
     assert "[labels] must be text" in run("fit", "spec.toml", spec=spec + "x = 1", status=1)
+
+
+def test_a_failure_leaves_no_mixture_of_two_fits(run, tmp_path, monkeypatch):
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(bfd.Fit, "report", lambda self, path, **_: path.write_text("page"))
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path))
+    run("fit", "spec.toml", "--out=~/a")
+    before = {path: path.read_bytes() for path in (tmp_path / "a").iterdir()}
+    assert "exists" in run("report", "~/a/fit.nc", "--out=~/a/report.html", status=1)
+    monkeypatch.setattr(bfd.Fit, "report", full)
+    other = SPEC.replace("sex + ", "")
+    error = run("fit", "spec.toml", "--out", "a", "--overwrite", spec=other, status=1)
+    assert "No space" in error and "report.html'" in error
+    assert {path: path.read_bytes() for path in (tmp_path / "a").iterdir()} == before
+
+
+def test_a_folder_that_cannot_be_written_is_refused_before_the_fit(run, monkeypatch):
+    monkeypatch.setattr("os.access", lambda *_: False)
+    monkeypatch.setattr(bfd.FGAM, "fit", None)
+    assert "read-only" in run("fit", "spec.toml", "--out", "a/b", status=1)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import sys
 from argparse import Namespace
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -18,16 +18,44 @@ from bayesfd._posterior.performance import r_squared_text
 from bayesfd._report.spreadsheet import csv_text, write_csv
 from bayesfd._report.text import formatted, how_fitted
 from bayesfd._support.errors import DataError, FormulaError
+from bayesfd._support.files import check_writable, replacing
 from bayesfd._workflows.compare import compare as compare_fits
 from bayesfd._workflows.load import load
 
 _RESULTS = ("fit.nc", "summary.csv", "bands.csv", "report.html")
 
 
-def _check_free(paths: list[Path], overwrite: bool) -> None:
-    for path in paths:
-        if path.exists() and not overwrite:
-            raise DataError(f"{path} exists. Pass --overwrite to replace it.")
+def _check_free(path: Path, overwrite: bool) -> None:
+    """Before the work, which may be long."""
+    if path.expanduser().exists() and not overwrite:
+        raise DataError(f"{path} exists. Pass --overwrite to replace it.")
+    check_writable(path)
+
+
+def _check_folder(out: Path, overwrite: bool) -> None:
+    folders = [folder for folder in (out, *out.parents) if folder.exists() or folder.is_symlink()]
+    if not all(folder.is_dir() for folder in folders):
+        raise DataError(f"--out must be a folder, and {out} cannot be one.")
+    if out.exists():
+        for name in _RESULTS:
+            _check_free(out / name, overwrite)
+    else:
+        check_writable(folders[0] / out.relative_to(folders[0]).parts[0])
+
+
+def _write_results(result: Fit, out: Path, labels: dict[str, str] | None) -> None:
+    out.mkdir(parents=True, exist_ok=True)
+    paths = [out / name for name in _RESULTS]
+    with ExitStack() as stack:
+        # A failure must not leave one fit's file beside another's tables. In a new folder it
+        # cannot, and the fit is worth keeping.
+        if any(path.exists() for path in paths):
+            paths = [stack.enter_context(replacing(path)) for path in paths]
+        saved, summary, bands, page = paths
+        result.save(saved)
+        write_csv(result.summary(), summary, "parameter")
+        write_csv(_bands(result), bands)
+        result.report(page, labels=labels)
 
 
 def _curve_files(args: Namespace) -> dict[str, str]:
@@ -37,11 +65,10 @@ def _curve_files(args: Namespace) -> dict[str, str]:
 
 
 def fit(args: Namespace) -> None:
-    spec, out = read_specification(args.spec), None if args.out is None else Path(args.out)
+    spec = read_specification(args.spec)
+    out = None if args.out is None else Path(args.out).expanduser()
     if out is not None:
-        if any(folder.exists() and not folder.is_dir() for folder in (out, *out.parents)):
-            raise DataError(f"--out must be a folder, and {out} cannot be one.")
-        _check_free([out / name for name in _RESULTS], args.overwrite)
+        _check_folder(out, args.overwrite)
     data = sources.read_data(spec.data, spec.folder, args.data, _curve_files(args))
     table, test = Table(data), None
     if "test" in spec.data:
@@ -70,11 +97,7 @@ def fit(args: Namespace) -> None:
         print(r_squared)
     print(f"\n{result.diagnose(loo=False)}", flush=True)
     if out is not None:
-        out.mkdir(parents=True, exist_ok=True)
-        result.save(out / "fit.nc")
-        write_csv(result.summary(), out / "summary.csv", "parameter")
-        write_csv(_bands(result), out / "bands.csv")
-        result.report(out / "report.html", labels=spec.labels)
+        _write_results(result, out, spec.labels)
         print(f"\nWrote {', '.join(_RESULTS)} to {out}")
     if test is not None:
         _print_held_out_error(result, test)
@@ -117,7 +140,8 @@ def _bands(result: Fit) -> pd.DataFrame:
 def predict(args: Namespace) -> None:
     if args.out and Path(args.out).suffix.lower() in (".xlsx", ".xls", ".parquet"):
         raise FormulaError("predict writes CSV: give --out a name that ends in .csv.")
-    _check_free([Path(args.out)] if args.out else [], args.overwrite)
+    if args.out:
+        _check_free(Path(args.out), args.overwrite)
     result, files = load(args.fit), _curve_files(args)
     long_forms = result._posterior.long_forms
     # Curves from a file of their own are left out unless it is given; the model may need none.
@@ -153,12 +177,13 @@ def predict(args: Namespace) -> None:
     if args.out:
         write_csv(predictions.set_axis(labels), args.out, name)
     else:
-        sys.stdout.write(csv_text(predictions.set_axis(labels), name))
+        # Unbuffered, a write that fills the disk is cut short in silence. The last newline fails.
+        print(csv_text(predictions.set_axis(labels), name).removesuffix("\n"))
 
 
 def report(args: Namespace) -> None:
     out = Path(args.out) if args.out else Path(args.fit).with_suffix(".html")
-    _check_free([out], args.overwrite)
+    _check_free(out, args.overwrite)
     labels = read_specification(args.spec).labels if args.spec else None
     load(args.fit).report(out, labels=labels)
     print(f"Wrote {out}")

@@ -62,6 +62,14 @@ def _say(kind: str, message: Any) -> None:
     print(f"bayesfd: {kind}: {' '.join(str(message).split())}", file=sys.stderr, flush=True)
 
 
+def _drop_unwritable_output() -> None:
+    """Or Python would try again as it exits, and complain."""
+    try:
+        print(end="", flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def main(argv: list[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     for stream in (sys.stdout, sys.stderr):
@@ -74,13 +82,15 @@ def main(argv: list[str] | None = None) -> int:
                 warnings.simplefilter("default", category)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             from bayesfd._cli import commands
+            from bayesfd._support.blas import one_blas_thread
 
-            getattr(commands, args.command)(args)
+            with one_blas_thread():
+                getattr(commands, args.command)(args)
+        print(end="", flush=True)  # a full disk may show only now
     except KeyboardInterrupt:
         _say("error", "interrupted")
         return 130
     except BrokenPipeError:  # as after `| head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (DataError, FormulaError, OSError) as error:
         _say("error", error)
@@ -90,4 +100,6 @@ def main(argv: list[str] | None = None) -> int:
             raise
         _say("error", f"{type(error).__name__}: {error} (set BAYESFD_TRACEBACK=1 to see where)")
         return 1
+    finally:
+        _drop_unwritable_output()
     return 0

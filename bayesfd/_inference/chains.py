@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,6 +15,7 @@ from bayesfd._inference.slices import Turning, slice_chain
 from bayesfd._inference.whitening import Target
 from bayesfd._support import compat, progress
 from bayesfd._support.arrays import Array
+from bayesfd._support.blas import limit_helper_thread
 from bayesfd._support.cores import WORTH_SHARING, across_cores, shared_counters
 from bayesfd._support.errors import DataError
 from bayesfd._support.parallel import child_seeds
@@ -46,7 +46,7 @@ def run_chains(
     import pyarrow  # noqa: F401
 
     length, counters = tune + settings.draws * thin, shared_counters(settings.chains)
-    stopped, is_sliced = threading.Event(), isinstance(target, Turning)
+    is_sliced = isinstance(target, Turning)
     chain = _sliced if is_sliced else _chain
     is_long = is_sliced or _step_seconds(target) * _STEPS * length * settings.chains > WORTH_SHARING
     options = {"draws": settings.draws * thin, "tune": tune, "target_accept": accept}
@@ -56,20 +56,15 @@ def run_chains(
             task.advance(min(int(counters.sum()), length * settings.chains) - task.done)
 
         def look_up() -> None:
-            if stopped.is_set():  # a thread whose siblings failed, or whose user gave up
-                raise KeyboardInterrupt
             if progress.is_open():  # which it is not in a worker
                 watch()
-                progress.pulse()
+            progress.pulse()
 
         jobs = [
             partial(chain, target, j, counters[j : j + 1], look_up, options | {"seed": seed})
             for j, seed in enumerate(child_seeds(settings.seed, settings.chains))
         ]
-        try:
-            chains = across_cores(jobs, watch) if is_long else [job() for job in jobs]
-        finally:
-            stopped.set()
+        chains = across_cores(jobs, watch) if is_long else [job() for job in jobs]
     stats = {name: np.array([own[name] for _, own in chains]) for name in _STATS}
     diverging: Any = stats["diverging"].reshape(settings.chains, -1, thin).any(axis=2)
     positions = np.vstack([own[::thin] for own, _ in chains])
@@ -118,6 +113,7 @@ def _chain(
 
     def start(seed: int) -> Array:
         """Half of the chains start at rival modes, if there are any, so that R-hat can tell."""
+        limit_helper_thread()  # this is nutpie's, in which the whole chain runs
         rng, centre, rivals = np.random.default_rng(seed), np.zeros(target.size), target.mode.rivals
         if rivals and number % 2:
             centre = target.position_of(rivals[number // 2 % len(rivals)])

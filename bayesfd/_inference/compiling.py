@@ -35,11 +35,16 @@ def compiled(
     def compile_it(function: _Kernel) -> _Kernel:
         progress.pulse()
         function.__qualname__ += f"_{_stamp()}"  # which names the cache's files
+        kernel: Any = numba.njit(**options)(function)
+        if kernel is function:  # NUMBA_DISABLE_JIT is set
+            return function
+        # There may be no folder to write in, or a later Numba may have another kind of cache.
         with suppress(Exception):
-            return numba.njit(signature, cache=True, **options)(function)
-        with suppress(Exception):  # the cache may be damaged: empty it, and write it anew
-            numba.njit(cache=True)(function)._cache.flush()
-            return numba.njit(signature, cache=True, **options)(function)
-        return numba.njit(signature, **options)(function)
+            from bayesfd._support.kernel_cache import CheckedCache
+
+            kernel._cache = CheckedCache(function)
+        kernel.compile(signature)
+        kernel.disable_compile()
+        return kernel
 
     return compile_it

@@ -13,11 +13,12 @@ import xarray as xr
 from bayesfd._posterior.export import groups
 from bayesfd._posterior.migrations import MIGRATIONS
 from bayesfd._posterior.posterior import Posterior
+from bayesfd._posterior.zeroed import doubtful_fields
 from bayesfd._support import integrity, storage
 from bayesfd._support.arrays import Array
-from bayesfd._support.errors import DataError
+from bayesfd._support.blas import one_blas_thread
+from bayesfd._support.errors import DataError, listed, warn
 from bayesfd._support.files import PathLike, existing, replacing
-from bayesfd._support.parallel import one_blas_thread
 
 FORMAT_VERSION = 3
 _FIRST_WITH_DIGEST = 3
@@ -60,12 +61,12 @@ def _image(nodes: dict[str, xr.Dataset]) -> io.BytesIO:
         for name in list(nodes):
             node = nodes.pop(name)
             store = xr.backends.H5NetCDFStore(root, None if name == "/" else name, mode="w")
-            encoding = {key: _checked(variable) for key, variable in node.variables.items()}
+            encoding = {key: _encoding(variable) for key, variable in node.variables.items()}
             node.dump_to_store(store, encoding=encoding)
     return image
 
 
-def _checked(variable: xr.Variable) -> dict[str, Any]:
+def _encoding(variable: xr.Variable) -> dict[str, Any]:
     """Storage that any reader finds damage in. Fletcher's checksum passes a chunk of zeros; a
     zlib stream does not, and at level 0 it costs only a copy."""
     if variable.dtype.kind not in "biuf" or not variable.ndim or not variable.size:
@@ -108,13 +109,7 @@ def _read(handle: BinaryIO, file: Path) -> Posterior:
         )
     try:
         with h5py.File(handle, "r") as root:
-            group = root[_GROUP]
-            names = [name for name in group if not name.endswith("_dim")]
-            flat = {name: integrity.read_whole(group[name]) for name in names}
-        if version >= _FIRST_WITH_DIGEST or _DIGEST in flat:
-            saved = flat.pop(_DIGEST)
-            if not np.array_equal(saved, integrity.digest(flat, version)):
-                raise ValueError("The digest differs.")
+            flat, doubtful = _checked_arrays(root, version)
         text = flat.pop("tree").tobytes()
         tree = json.loads(text)
         arrays = [flat.get(f"array_{j}", np.zeros(0)) for j in range(text.count(b'"array"'))]
@@ -129,4 +124,22 @@ def _read(handle: BinaryIO, file: Path) -> Posterior:
         raise DataError(
             f"{file} is damaged: the fit in it cannot be read. Save it again."
         ) from error
+    if doubtful:
+        warn(
+            f"{file} has a block of zeros in {listed(doubtful)}. The data may be so, but a crash "
+            f"can leave one too, and format {version} cannot tell which. Compare the results with "
+            "earlier ones, or fit again; then save the fit again."
+        )
     return posterior
+
+
+def _checked_arrays(root: Any, version: int) -> tuple[dict[str, Array], list[str]]:
+    """Our group's arrays, unless they are damaged, and the fields of which that is not known."""
+    group = root[_GROUP]
+    flat = {name: integrity.read_whole(group[name]) for name in group if not name.endswith("_dim")}
+    if version < _FIRST_WITH_DIGEST and _DIGEST not in flat:
+        return flat, doubtful_fields(json.loads(flat["tree"].tobytes()), root, _GROUP)
+    saved = flat.pop(_DIGEST)
+    if not np.array_equal(saved, integrity.digest(flat, version)):
+        raise ValueError("The digest differs.")
+    return flat, []

@@ -1,7 +1,8 @@
 """Sharing jobs among this machine's cores, unasked. The results are those of a serial run.
 
 On Linux the workers are forked, as PyMC's are: they start at once, hold the data already, and do
-not share Python's lock. Elsewhere forking is unsafe, so they are threads.
+not share Python's lock. Elsewhere, or beside another thread that is at work, forking is unsafe, so
+they are threads.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 import mmap
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
@@ -16,17 +18,22 @@ import warnings
 from collections.abc import Callable, Sequence
 from concurrent import futures
 from contextlib import suppress
+from contextvars import copy_context
+from functools import partial
 from multiprocessing import connection
 from typing import Any
 
 import numpy as np
 
-from bayesfd._support import progress
+from bayesfd._support import forking, progress
 from bayesfd._support.arrays import Array
+from bayesfd._support.blas import one_blas_thread
 from bayesfd._support.errors import FormulaError
+from bayesfd._support.quota import usable_cores
 
 WORTH_SHARING = 0.4  # seconds of work
-_POLL = 0.1
+POLL = 0.1
+_GRACE = 0.5  # seconds that stopped threads get to end in, before their caller goes on
 _CAN_FORK = sys.platform == "linux"
 Job = Callable[[], Any]
 
@@ -37,12 +44,12 @@ def core_count() -> int:
     if not is_main or multiprocessing.parent_process() is not None:
         return 1
     if given := os.environ.get("BAYESFD_CORES"):
-        if not given.isdigit() or not int(given):
+        if not given.isdecimal() or not int(given):
             raise FormulaError(
                 f"BAYESFD_CORES must be a whole number of at least 1, not {given!r}."
             )
         return int(given)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return usable_cores()
 
 
 def shared_counters(count: int) -> Array:
@@ -54,29 +61,43 @@ def across_cores(jobs: Sequence[Job], watch: Callable[[int], None], fork: bool =
     """Each job's result; the first error ends them all. `watch` is told, several times a second,
     how many are done. Jobs that mostly run outside Python's lock need no `fork`."""
     results: dict[int, Any] = {}
-    if (workers := min(core_count(), len(jobs))) > 1:
-        share = _in_processes if fork and _CAN_FORK else _in_threads
-        share(jobs, workers, results, watch)
-    for number, job in enumerate(jobs):
-        if number not in results:  # which includes those of a worker that died
-            results[number] = job()
-            watch(len(results))
+    with one_blas_thread():
+        if len(jobs) > 1 and (workers := min(core_count(), len(jobs))) > 1:
+            share = _in_processes if fork and _CAN_FORK and forking.is_safe() else _in_threads
+            share(jobs, workers, results, watch)
+        for number, job in enumerate(jobs):
+            if number not in results:  # which includes those of a worker that died or was stuck
+                results[number] = job()
+                watch(len(results))
     return [results[number] for number in range(len(jobs))]
 
 
 def _in_threads(
     jobs: Sequence[Job], workers: int, results: dict[int, Any], watch: Callable[[int], None]
 ) -> None:
-    pool = futures.ThreadPoolExecutor(workers)
+    pool, stop = futures.ThreadPoolExecutor(workers), progress.Stop()
+    pending: dict[futures.Future[Any], int] = {}
     try:
-        numbers = {pool.submit(job): number for number, job in enumerate(jobs)}
-        for future, number in numbers.items():
-            while not futures.wait([future], _POLL).done:
-                watch(len(results))
-            results[number] = future.result()
+        for number, job in enumerate(jobs):
+            try:
+                future = pool.submit(copy_context().run, stop.run, partial(_as_worker, job))
+            except RuntimeError:  # no thread can be made, so the caller does the jobs
+                return
+            pending[future] = number
+        while pending:
+            for future in futures.wait(pending, POLL, futures.FIRST_EXCEPTION).done:
+                results[pending.pop(future)] = future.result()
             watch(len(results))
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        stop.is_set = True
+        pool.shutdown(wait=len(results) == len(jobs), cancel_futures=True)
+        futures.wait([future for future in pending if future.running()], _GRACE)
+
+
+def _as_worker(job: Job) -> Any:
+    progress.silence()
+    with one_blas_thread():
+        return job()
 
 
 def _in_processes(
@@ -95,14 +116,19 @@ def _in_processes(
                 theirs.close()
                 processes.append(process)
                 pipes.append(ours)
+        stalls, shown = forking.StallWatch([each.pid or 0 for each in processes]), dict[Any, Any]()
         while pipes and len(results) < len(jobs):
-            ready: list[Any] = connection.wait(pipes, _POLL)
+            ready: list[Any] = connection.wait(pipes, POLL)
+            if not ready and stalls.is_stalled():
+                break
             for pipe in ready:
                 try:
-                    number, result, error = pipe.recv()
+                    number, result, error, warned = pipe.recv()
                 except (EOFError, OSError):
                     pipes.remove(pipe)
                     continue
+                for warning in warned:
+                    warnings.warn_explicit(*warning, registry=shown)
                 if error is not None:
                     raise error
                 results[number] = result
@@ -115,19 +141,26 @@ def _in_processes(
 
 def _work(jobs: Sequence[Job], taken: Any, pipe: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends its workers
-    progress.silence()
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-    with suppress(Exception):  # an error that cannot be sent is met again by the parent
+    with suppress(Exception):  # the parent does again any job of which it hears nothing
+        threading.Thread(target=_end_with_parent, daemon=True).start()
         while True:
             with taken.get_lock():
                 number, taken.value = taken.value, taken.value + 1
             if number >= len(jobs):
                 break
-            try:
-                pipe.send((number, jobs[number](), None))
-            except Exception as error:
-                pipe.send((number, None, error))
+            pipe.send((number, *_outcome(jobs[number])))
     os._exit(0)  # without flushing the buffers that are the parent's
+
+
+def _outcome(job: Job) -> tuple[Any, Exception | None, list[Any]]:
+    """The result or the error, and the warnings, which would not reach the user from here."""
+    result, failure = None, None
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            result = _as_worker(job)
+        except Exception as error:
+            failure = pickle.loads(pickle.dumps(error))  # noqa: S301  (or the parent could not)
+    return result, failure, [(str(w.message), w.category, w.filename, w.lineno) for w in caught]
 
 
 def _end_with_parent() -> None:

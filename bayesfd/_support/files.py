@@ -80,12 +80,17 @@ def _renamed_to(target: Path) -> Iterator[Path]:
         os.replace(scratch, target)
         _sync(target.parent)
     except OSError as error:
-        if error.errno is None or error.filename not in (None, str(scratch)):
+        if error.errno is None or not _is_about(error, scratch):
             raise
         raise OSError(error.errno, error.strerror, str(target)) from error
     finally:
         if scratch.exists():
             scratch.unlink()
+
+
+def _is_about(error: OSError, file: Path) -> bool:
+    """A failed write names no file."""
+    return error.filename is None or str(error.filename) == str(file)
 
 
 def _status(path: Path) -> os.stat_result | None:

@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError
-from contextlib import contextmanager
-from functools import cache, partial
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import CancelledError, Future, wait
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bayesfd._support import progress
 from bayesfd._support.arrays import Array
-from bayesfd._support.cores import WORTH_SHARING, across_cores
+from bayesfd._support.blas import one_blas_thread as one_blas_thread
+from bayesfd._support.cores import POLL, WORTH_SHARING, across_cores
 from bayesfd._support.errors import whole_number
 from bayesfd._support.types import Executor
-
-_lock = threading.Lock()
-_limiters: list[Any] = []
 
 _BATCHES = 100
 
@@ -35,28 +31,6 @@ def child_seeds(seed: int, count: int) -> list[int]:
     return [int(state) for state in np.random.SeedSequence(seed).generate_state(count)]
 
 
-@cache
-def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Our matrices are small: more BLAS threads only fight the chains, and change rounding."""
-    with _lock:
-        _limiters.append(None if _limiters else _thread_pools().limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _lock:
-            limiter = _limiters.pop()
-            if limiter is not None:
-                limiter.restore_original_limits()
-
-
 def _attempt(job: Callable[[], Any]) -> Any:
     try:
         with one_blas_thread():
@@ -69,24 +43,34 @@ def attempt_all(
     jobs: Sequence[Callable[[], Any]], executor: Executor | None = None, label: str = "Fitting"
 ) -> list[Any]:
     """Each job's result, or the exception that it raised, in order."""
-    results, futures = [], []
-    if executor is not None:
-        executor = (
-            executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-        )
-        futures = [executor.submit(_attempt, job) for job in jobs]
+    results, futures, stop = [], [], progress.Stop()
     try:
+        if executor is not None:
+            pool = (
+                executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+            )
+            for job in jobs:
+                futures.append(pool.submit(_attempt, partial(stop.run, job)))
         with progress.task(label, len(jobs)) as task:
-            for result in [f.result for f in futures] or [partial(_attempt, job) for job in jobs]:
-                try:
-                    results.append(result())
-                except (Exception, CancelledError) as error:  # its worker died
-                    results.append(error)
+            for result in map(_awaited, futures) if futures else map(_attempt, jobs):
+                results.append(result)
                 task.advance()
     finally:
+        stop.is_set = True
         for future in futures:
             future.cancel()
     return results
+
+
+def _awaited(future: Any) -> Any:
+    # In short waits: on Windows, Ctrl-C does not end a long one.
+    while isinstance(future, Future) and not future.done():
+        wait([future], POLL)
+        progress.pulse()
+    try:
+        return future.result()
+    except (Exception, CancelledError) as error:  # its worker died
+        return error
 
 
 def by_rows(work: Callable[[slice], Array], rows: Iterable[slice], label: str) -> Array:

@@ -1,19 +1,47 @@
-"""A bar on stderr for whatever takes over a few seconds. Only the outermost task shows one."""
+"""A bar on stderr for whatever takes over a few seconds. Only the outermost task shows one.
+
+Wherever work reports its progress, a thread that is no longer wanted ends: Ctrl-C itself reaches
+only the main thread.
+"""
 
 from __future__ import annotations
 
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import Any
 
 DELAY = 2.0  # seconds
 
 _wanted: ContextVar[bool | None] = ContextVar("wanted", default=None)
 _current: ContextVar[Task | None] = ContextVar("current", default=None)
+_stop: ContextVar[Stop | None] = ContextVar("stop", default=None)
+
+
+class _Stopped(BaseException):
+    """Like KeyboardInterrupt, it is no failure for a job to recover from."""
+
+
+class Stop:
+    """Tells jobs in other threads to end. It can be pickled, though a copy tells nothing."""
+
+    is_set = False
+
+    def run(self, job: Callable[[], Any]) -> Any:
+        def stoppable() -> Any:
+            _stop.set(self)
+            _end_if_stopped()
+            return job()
+
+        return copy_context().run(stoppable)
+
+
+def _end_if_stopped() -> None:
+    if (stop := _stop.get()) is not None and stop.is_set:
+        raise _Stopped
 
 
 def is_watched() -> bool:
@@ -38,6 +66,7 @@ class Task:
         self.bar: Any = None
 
     def advance(self, steps: int = 1) -> None:
+        _end_if_stopped()
         self.done += steps
         if time.monotonic() < self.due:
             return
@@ -75,15 +104,17 @@ def task(label: str, total: int | None = None) -> Iterator[Task]:
 
 def pulse() -> None:
     """From within long work: let the bar that is open, if any, appear and keep time."""
+    _end_if_stopped()
     if (current := _current.get()) is not None:
         current.advance(0)
 
 
 def silence() -> None:
-    """For a forked process, whose parent shows the progress."""
+    """For a worker, whose caller shows the progress."""
     _wanted.set(False)
     _current.set(None)
 
 
 def is_open() -> bool:
+    _end_if_stopped()
     return _current.get() is not None
