@@ -1,10 +1,13 @@
 """The levels of a categorical column."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 
-from bayesfd._data.labels import positions
+from bayesfd._data.labels import positions_with_twins
 from bayesfd._data.names import label, label_order
 from bayesfd._data.table import Table
+from bayesfd._data.twins import find_twins, respelt_note, twins_note
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, listed, suggestion
 
@@ -16,15 +19,26 @@ def learn_levels(table: Table, name: str) -> list[str]:
         levels = [x for x in dict.fromkeys(map(label, column.cat.categories)) if x in present]
     else:
         levels = sorted(present, key=label_order)
-    spelt = pd.Series(levels).str.casefold()
-    if (twins := spelt.duplicated(keep=False)).any():
-        alike = listed(level for level, twin in zip(levels, twins) if twin)
-        table.note(f"'{name}' has levels that differ only in letter case, kept apart: {alike}.")
+    if twins := twin_levels(table, name):
+        table.note(twins_note(twins, name))
     return levels
 
 
+def twin_levels(table: Table, name: str) -> list[list[str]]:
+    if ("twins", name) not in table.learnt:
+        table.learnt["twins", name] = find_twins(table.column(name))
+    return table.learnt["twins", name]
+
+
+def find_levels(table: Table, name: str, levels: Sequence[str] | Array) -> Array:
+    """Each row's position among the levels, or −1."""
+    codes, twins = positions_with_twins(levels, table.column(name))
+    table.note(respelt_note(twins, name))
+    return codes
+
+
 def level_codes(table: Table, name: str, levels: list[str]) -> Array:
-    labels, codes = table.labels(name), positions(levels, table.complete_column(name))
+    labels, codes = table.labels(name), find_levels(table, name, levels)
     if (codes < 0).any():
         unseen = labels[codes < 0][0]
         raise DataError(

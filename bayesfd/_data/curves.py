@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesfd._data.codes import find_codes
 from bayesfd._data.columns import as_times
 from bayesfd._data.curve_types import Points, Values
 from bayesfd._data.dtypes import from_foreign
@@ -27,6 +28,7 @@ from bayesfd._data.frames import (
 )
 from bayesfd._data.headers import has_other_units, offered_names
 from bayesfd._data.names import folded
+from bayesfd._data.units import refuse_units
 from bayesfd._splines.basis import Basis
 from bayesfd._splines.quadrature import trapezoid_weights
 from bayesfd._splines.smoother import Smoother
@@ -111,6 +113,7 @@ class Curves:
             raise DataError(f"There are {len(self.ids)} ids for {len(self)} curves.")
 
     def _read_frame(self, frame: pd.DataFrame, grid: Any) -> tuple[Array, Any]:
+        refuse_units(frame)
         names, original = frame.columns.tolist(), frame
         if grid is None:
             frame = single_level(frame)
@@ -136,6 +139,7 @@ class Curves:
         <Curves: 215 curves, 100 points, t from 850 to 1050>
         """
         df = as_frame(df)
+        refuse_units(df)
         names, grid = stem_columns(df, stem)
         curves = cls(frame_numbers(df[names]), grid)
         curves.ids, curves._hints = None if id is None else ids_of(df, id), row_hints(df, names)
@@ -269,6 +273,7 @@ class Curves:
         [1.0, 4.0, -1.0]
         """
         n = whole_number(n, "The order of a derivative", 0, 4)
+        warn_of_codes(self)
         at = working_grid(self) if grid is None else np.asarray(grid, dtype=float)
         smoother = learn_smoother(representative(self, survey(self, "curves")), n, k, smoothing)
         design = smoother.basis(at, n)
@@ -283,6 +288,7 @@ class Curves:
         >>> curves.integrate().round(2).tolist()
         [2.0, 2.67, 2.0]
         """
+        warn_of_codes(self)
         totals = np.empty(len(self))
         for rows, values, times in in_blocks(self):
             for row, (y, t) in enumerate(zip(values, np.broadcast_to(times, values.shape))):
@@ -466,6 +472,32 @@ def check_block(values: Array, name: str, index: pd.Index) -> Array:
             "Remove these rows; in fitting, missing='drop' does so."
         )
     return counts
+
+
+def codes_note(curves: Curves, name: str, index: pd.Index | None = None) -> str | None:
+    """A warning if the curves seem to hold codes for lost values."""
+    if index is None:
+        index = pd.RangeIndex(len(curves)) if curves.ids is None else curves.ids
+    codes, has_code = set[float](), np.zeros(len(curves), bool)
+    for rows, found in map_blocks(curves, find_codes):
+        for code, places in found.items():
+            codes.add(code)
+            has_code[rows.start + places] = True
+    if not codes:
+        return None
+    texts = [f"{code:.7g}" for code in sorted(codes)]
+    return (
+        f"'{name}' has {' and '.join(texts)} in {has_code.sum()} of {len(curves)} curves (rows "
+        f"{listed(index[has_code])}), far from the values around it. It was used as measured. If "
+        f"it is a code for a lost value, put NaN in its place, or read the file with "
+        f"na_values=[{', '.join(texts)}]."
+    )
+
+
+def warn_of_codes(curves: Curves) -> None:
+    """For curves that are in no table, and so have no name."""
+    if note := codes_note(curves, "curves"):
+        warn(note)
 
 
 def representative_rows(surveyed: pd.DataFrame, most: int = 2000) -> Array:

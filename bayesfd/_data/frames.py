@@ -14,10 +14,14 @@ from bayesfd._data.columns import as_labels, as_numbers, as_times, is_missing
 from bayesfd._data.dtypes import from_foreign, plain, type_name
 from bayesfd._data.headers import flattened, in_calendar_order, numbered_columns, offered_names
 from bayesfd._data.names import find_name, folded, label_order
+from bayesfd._data.twins import find_twins, twins_note
+from bayesfd._data.units import without_units
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, listed, suggestion, warn
 
 _KEY_NAME = re.compile(r"(.*[_.])?id|subject|patient|participant|visit|session|trial")
+_WHOLE = 0.9  # of the grid
+_OTHER_CURVES = 2  # that show what the grid is
 
 
 def as_frame(df: Any) -> pd.DataFrame:
@@ -149,6 +153,9 @@ def long_points(
     df: pd.DataFrame, keys: list[str], t: str, value: str
 ) -> tuple[Array, Array, pd.Index, str]:
     """Values and times as `Curves` holds them, the sorted ids, and the unit of the times."""
+    df, note = without_units(df)
+    if note:
+        warn(note)
     columns = {name: column_of(df, name) for name in [*keys, t]}
     for name, column in columns.items():
         if is_missing(column).any():
@@ -156,8 +163,8 @@ def long_points(
             raise DataError(f"'{name}' is missing in rows {rows}. Fill it in or remove them.")
     if df.empty:
         raise DataError("The table of curves has no rows.")
-    codes, ids = _sorted_ids([columns[key] for key in keys], keys)
     times, unit = as_times(columns[t], t)
+    codes, ids = _curve_ids([columns[key] for key in keys], keys, times)
     points = pd.Series(as_numbers(column_of(df, value), value)).groupby([codes, times])
     if (repeats := points.count() > 1).any():
         first = repeats.index[repeats][0]
@@ -169,6 +176,39 @@ def long_points(
     means = points.mean()
     codes, times = (means.index.get_level_values(level).to_numpy() for level in (0, 1))
     return *_laid_out(codes, times, means.to_numpy()), ids, unit
+
+
+def _curve_ids(columns: list[pd.Series], names: list[str], times: Array) -> tuple[Array, pd.Index]:
+    """Ids that look like one are joined if the times show it, and either way are named."""
+    codes, ids = _sorted_ids(columns, names)
+    for j, name in enumerate(names):
+        if not (twins := find_twins(columns[j])):
+            continue
+        usual = {label: first for first, *others in twins for label in others}
+        alike = pd.Series([usual.get(label, label) for label in as_labels(columns[j])])
+        trial = [*columns[:j], alike, *columns[j + 1 :]]
+        joined = _sorted_ids(trial, names)
+        if _fills_holes(codes, joined[0], times, alike.to_numpy() != as_labels(columns[j])):
+            columns, (codes, ids) = trial, joined
+            warn(
+                f"In '{name}', {listed(usual, 4)} was taken to be {listed(usual.values(), 4)}: it "
+                "is spelt nearly alike, and has only times which that curve lacks."
+            )
+        else:
+            warn(twins_note(twins, name))
+    return codes, ids
+
+
+def _fills_holes(apart: Array, joined: Array, times: Array, is_moved: Array) -> bool:
+    """Whether the rows that moved each found a curve, with no point at their time. That is
+    evidence only where curves share a grid and are nearly whole."""
+    points = pd.DataFrame({"apart": apart, "joined": joined, "t": times}).drop_duplicates()
+    return bool(
+        np.isin(joined[is_moved], joined[~is_moved]).all()
+        and not points.duplicated(["joined", "t"]).any()
+        and np.median(np.bincount(points["joined"])) >= _WHOLE * points["t"].nunique()
+        and joined.max() >= _OTHER_CURVES
+    )
 
 
 def _sorted_ids(columns: list[pd.Series], names: list[str]) -> tuple[Array, pd.Index]:

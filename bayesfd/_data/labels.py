@@ -9,7 +9,8 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
-from bayesfd._data.columns import ISO_DATE, as_labels
+from bayesfd._data.columns import ISO_DATE, as_labels, is_missing
+from bayesfd._data.twins import known_twins
 from bayesfd._support.arrays import Array
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,3})?", re.IGNORECASE | re.ASCII)
@@ -47,6 +48,33 @@ def positions(known: Sequence[str] | Array, column: pd.Series | pd.Index) -> Arr
         loose = np.append(ours.index, -1)[pd.Index(ours).get_indexer(theirs)]
         found = np.where((found < 0) & is_lone, loose, found)
     return found[codes]
+
+
+def positions_with_twins(
+    known: Sequence[str] | Array, column: pd.Series | pd.Index
+) -> tuple[Array, dict[str, str]]:
+    """`positions`, in which 'S1' also finds 's1'; and the labels so found, which must be told."""
+    found = positions(known, column)
+    if not (lost := found < 0).any():
+        return found, {}
+    labels = pd.Series(as_labels(column)[lost], dtype=object)
+    twins = known_twins(known, labels[~is_missing(pd.Series(column))[lost]].unique())
+    found[lost] = pd.Index(known).get_indexer(labels.map(twins.get))
+    return found, twins
+
+
+def respelt(source: pd.Index, target: pd.Index) -> tuple[pd.Index, dict[str, str]]:
+    """`target` in the spellings of `source`, and the labels that this changed."""
+    if source.nlevels != target.nlevels:
+        return target, {}
+    target, levels, changed = in_order_of(source, target), [], {}
+    for level in range(source.nlevels):
+        known, ours = pd.unique(as_labels(source.get_level_values(level))), target.get_level_values(level)
+        twins = positions_with_twins(known, ours)[1]
+        levels.append([twins.get(label, label) for label in as_labels(ours)] if twins else ours)
+        changed |= twins
+    result = pd.MultiIndex.from_arrays(levels, names=target.names)
+    return result if target.nlevels > 1 else result.get_level_values(0), changed
 
 
 def key_codes(first: pd.Index, second: pd.Index) -> tuple[Array, Array]:

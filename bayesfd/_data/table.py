@@ -22,6 +22,7 @@ from bayesfd._data.containers import split
 from bayesfd._data.curves import (
     Curves,
     check_has_extent,
+    codes_note,
     in_blocks,
     like_training,
     with_headers_unread,
@@ -29,8 +30,10 @@ from bayesfd._data.curves import (
 from bayesfd._data.dtypes import plain
 from bayesfd._data.frames import as_index
 from bayesfd._data.headers import numbered_columns, offered_names
-from bayesfd._data.labels import join
+from bayesfd._data.labels import join, respelt
 from bayesfd._data.names import find_name
+from bayesfd._data.twins import respelt_note, twin_hint
+from bayesfd._data.units import refuse_units, without_units
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, listed, one_of, suggestion, warn
 from bayesfd._support.storage import stored
@@ -69,6 +72,7 @@ class Table:
         self.like: RowRecord | None = None
         self._times: dict[str, str] = {}
         self._matched: dict[str, Curves] = {}
+        self._screened: set[str] = set()  # the curves that were searched for codes
         self.learnt: dict[tuple[Any, ...], Any] = {}  # spares work when a model is built again
         # In a regression: for a set of curves, what else is known of its rows, to fill them by.
         self.guides: Callable[[str], list[Any]] | None = None
@@ -76,7 +80,13 @@ class Table:
             set()
         )  # names taken for bare headers where a column might be meant
         self.frame, self._curves = split(data)
-        self.dropped = self.frame.index[:0]
+        given = self.frame.index
+        if training and not self._curves:
+            self.frame, note = without_units(self.frame)
+            self.note(note)
+        else:
+            refuse_units(self.frame)
+        self.dropped = given[: len(given) - len(self.frame)]
         if len(self.frame) == 0:
             raise DataError("The data have no rows.")
 
@@ -123,6 +133,11 @@ class Table:
     def holds(self, curves: str, column: str) -> bool:
         """Whether the column is one of the points of these curves."""
         return bool(numbered_columns(curves, [column])[0]) and self._curves_key(curves) is None
+
+    def curve_points(self) -> set[Any]:
+        """The columns that have been read as the points of curves."""
+        stems = [name or None for name in self._matched if self._curves_key(name) is None]
+        return {column for stem in stems for column in numbered_columns(stem, self.frame.columns)[0]}
 
     def _may_mean_bare(self, name: str) -> bool:
         """Bare numeric headers have no stem, so any one unused name may mean them."""
@@ -201,6 +216,7 @@ class Table:
                     remedy = ", or pass missing='drop' to leave them out" if self.training else ""
                     raise DataError(
                         f"'{name}' has no curve for ids {listed(absent)}. Add them{remedy}."
+                        + self._hint(curves, name, positions)
                     )
                 if len(positions) != len(curves) or (positions != np.arange(len(curves))).any():
                     curves = curves[positions]
@@ -211,6 +227,9 @@ class Table:
             elif self.like and self.like.headers:
                 curves = like_training(curves, self.like.headers.get(name), name)
             self._matched[name] = curves
+        if name not in self._screened:
+            self._screened.add(name)
+            self.note(codes_note(self._matched[name], name, self.index))
         return self._matched[name]
 
     def _locate(self, name: str) -> tuple[Curves, Array | None]:
@@ -234,7 +253,12 @@ class Table:
         if curves.ids is None:
             return curves, None
         ids = curves.ids
-        found = join(ids, self._keys(curves, name))
+        keys = self._keys(curves, name)
+        found = join(ids, keys)
+        if found is not None and (found < 0).any():
+            keys, twins = respelt(ids, keys)
+            self.note(respelt_note(twins, ", ".join(map(str, ids.names))))
+            found = join(ids, keys)
         if found is None:
             raise DataError(
                 f"'{name}' has several curves for ids {listed(_as_text(ids[ids.duplicated()]))}, "
@@ -247,6 +271,13 @@ class Table:
                 "not used."
             )
         return curves, found
+
+    def _hint(self, curves: Curves, name: str, positions: Array) -> str:
+        """Whether a row with no curve has the id of one, punctuated in another way."""
+        if curves.ids is None:
+            return ""
+        ours, theirs = _as_text(curves.ids), _as_text(self._keys(curves, name)[positions < 0])
+        return twin_hint(*([x if isinstance(x, str) else "|".join(x) for x in side] for side in (ours, theirs)))
 
     def _keys(self, curves: Curves, name: str) -> pd.Index:
         assert curves.ids is not None
@@ -283,6 +314,8 @@ class Table:
         lacking = {name: is_missing(self.column(name)) for name in columns}
         for name in curves:
             found, positions = self._locate(name)
+            if positions is not None and (hint := self._hint(found, name, positions)):
+                self.note(f"Rows with no curve of '{name}' are dropped.{hint}")
             empty = np.concatenate([np.isnan(v).all(axis=1) for _, v, _ in in_blocks(found)])
             lacking[name] = empty if positions is None else (positions < 0) | empty[positions]
         drop = np.any([np.zeros(len(self), bool), *lacking.values()], axis=0)
@@ -292,7 +325,7 @@ class Table:
         if not drop.any():
             return self
         kept = self.take(np.flatnonzero(~drop))
-        kept.dropped = self.index[drop]
+        kept.dropped = self.dropped.append(self.index[drop])
         kept.note(f"{drop.sum()} rows were dropped for lacking {causes}.", loud=False)
         return kept
 

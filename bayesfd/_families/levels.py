@@ -9,7 +9,7 @@ import pandas as pd
 from bayesfd._data.categories import learn_levels
 from bayesfd._data.columns import is_numeric
 from bayesfd._data.labels import positions
-from bayesfd._data.names import label_order
+from bayesfd._data.names import label, label_order
 from bayesfd._data.table import Table
 from bayesfd._support.errors import DataError, FormulaError, listed
 
@@ -32,7 +32,13 @@ def response_levels(
 
 
 def _several_levels(table: Table, name: str, family: str, order: Any) -> list[str]:
-    levels, column = learn_levels(table, name), table.column(name)
+    """A scale that was given is kept whole, whether or not each of its levels occurs."""
+    seen, column = learn_levels(table, name), table.column(name)
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if order is None and is_categorical and column.cat.ordered:
+        levels = list(dict.fromkeys(map(label, column.cat.categories)))
+    else:
+        levels = seen if order is None else _as_listed(seen, order, name)
     if len(levels) < 3:
         raise DataError(f"'{name}' has only the levels {listed(levels)}. Use family='bernoulli'.")
     if len(levels) > _MOST_LEVELS[family]:
@@ -40,23 +46,38 @@ def _several_levels(table: Table, name: str, family: str, order: Any) -> list[st
             f"'{name}' has {len(levels)} levels, and the {family} family takes up to "
             f"{_MOST_LEVELS[family]}. Merge some, or use a family for numbers."
         )
-    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    if order is None:
-        is_ordered = is_numeric(column) or (is_categorical and column.cat.ordered)
-        if family == "ordinal" and not is_ordered:
+    if order is None and not (is_categorical and column.cat.ordered):
+        if family == "ordinal" and not is_numeric(column):
             table.note(
                 f"'{name}' has no order of its own, so it was taken as {' < '.join(levels)}. "
                 "Give the order with levels=."
             )
         if is_categorical and len(levels) < len(column.cat.categories):
-            table.note(f"Only the levels of '{name}' that occur are modelled: {listed(levels)}.")
-        return levels
+            table.note(
+                f"Only the levels of '{name}' that occur are modelled: {listed(levels)}. To keep "
+                "the others, list them all in levels=."
+            )
+    if unchosen := [level for level in levels if level not in seen]:
+        is_reference = family == "categorical" and levels[0] in unchosen
+        table.note(
+            f"No row of '{name}' has {listed(unchosen)}, so the data say only that it is rare."
+            + " As it is the reference, every coefficient is mostly the prior's: put a level that "
+            "occurs first in levels=." * is_reference,
+            loud=is_reference,
+        )
+    return levels
+
+
+def _as_listed(seen: list[str], order: Any, name: str) -> list[str]:
+    """The levels in `order`; those that occur, as the data spell them."""
     if not pd.api.types.is_list_like(order) or isinstance(order, set | dict):
         raise FormulaError(f"levels must list the levels of '{name}' in order, not {order!r}.")
-    places = positions(levels, pd.Index(list(order)))
-    if sorted(places) != list(range(len(levels))):
-        raise DataError(f"levels must list each level of '{name}' once: {listed(levels, 30)}.")
-    return [levels[j] for j in places]
+    given = pd.Index(list(order))
+    places = positions(seen, given)
+    levels = [label(level) if j < 0 else seen[j] for level, j in zip(given, places)]
+    if len(set(levels)) < len(levels) or not set(seen) <= set(levels) or given.hasnans:
+        raise DataError(f"levels must list each level of '{name}' once: {listed(seen, 30)}.")
+    return levels
 
 
 def _binary_levels(table: Table, name: str, event: Any) -> list[str]:

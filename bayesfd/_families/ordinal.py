@@ -29,10 +29,16 @@ class Ordinal(Family, name="ordinal", spellings=("cumulative", "ocat", "ordered"
     support = "ordered"
     has_dispersion = False
 
-    def marginal_thresholds(self, y: Array) -> tuple[Array, Array]:
-        """Those that the levels' shares give, and weights, summing to 1, by how well they do."""
-        below = np.bincount(y.astype(int)).cumsum()[:-1] / len(y)
-        return self.link.link(below), below * (1 - below) / (below @ (1 - below))
+    def marginal_thresholds(self, y: Array, levels: int = 0) -> tuple[Array, Array]:
+        """Those that the levels' shares give, and weights, summing to 1, by how well they do.
+
+        A level that nobody chose counts as half a row. Beyond the levels that occur a threshold
+        has no weight, or the intercept would follow it wherever it strays.
+        """
+        counts = np.bincount(y.astype(int), minlength=levels)
+        below, padded = counts.cumsum()[:-1] / len(y), np.maximum(counts, 0.5)
+        thresholds = self.link.link(padded.cumsum()[:-1] / padded.sum())
+        return thresholds, below * (1 - below) / (below @ (1 - below))
 
     def centre(self, y: Array, n: Array) -> float:
         return -float(np.dot(*self.marginal_thresholds(y)))

@@ -21,6 +21,7 @@ from bayesfd._data.curves import (
     points_of,
     representative,
     survey,
+    warn_of_codes,
     working_grid,
 )
 from bayesfd._data.gaps import check_domain, interpolate, past_ends, scattered_note
@@ -84,6 +85,7 @@ class FPCA:
         self._curves = as_curves(curves)
         check_has_extent(self._curves, "curves")
         self._sample = sample = representative(self._curves, survey(self._curves, "curves"))
+        warn_of_codes(self._curves)
         if note := scattered_note(sample, "curves"):
             warn(note)
         with one_blas_thread():
@@ -117,6 +119,7 @@ class FPCA:
         curves = like_training(as_curves(curves), self._curves._headers, "curves")
         check_domain(curves, self.grid, "curves", partial_allowed=True)
         survey(curves, "curves")
+        warn_of_codes(curves)
         return curves
 
     @overload

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bayesfd._data.categories import learn_levels
+from bayesfd._data.categories import find_levels, learn_levels
 from bayesfd._data.columns import as_labels, is_missing
 from bayesfd._data.labels import positions
 from bayesfd._data.table import Table
@@ -35,7 +35,7 @@ def find_cells(cells: Cells, table: Table) -> tuple[Array, Array]:
         (codes, known), column = pd.factorize(np.array(by_group, object)), table.column(name)
         labels.append(np.where(is_missing(column), "", as_labels(column)))
         ours.append(codes)
-        theirs.append(np.where(labels[-1] == "", -1, positions(known, column)))
+        theirs.append(np.where(labels[-1] == "", -1, find_levels(table, name, known)))
     if len(cells) == 1:
         return theirs[0].astype(np.int64), labels[0]
     found = pd.MultiIndex.from_arrays(ours).get_indexer(pd.MultiIndex.from_arrays(theirs))

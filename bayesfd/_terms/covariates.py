@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
-from bayesfd._data.categories import learn_levels, level_codes
+from bayesfd._data.categories import learn_levels, level_codes, twin_levels
 from bayesfd._data.columns import as_numbers, is_numeric, time_kind
 from bayesfd._data.table import Table
 from bayesfd._formula.parser import TRANSFORMS, Variable
@@ -62,12 +63,18 @@ class Covariates(Term):
 
     @classmethod
     def learn(
-        cls, terms: list[tuple[Variable, ...]], intercept: bool, table: Table
+        cls, terms: list[tuple[Variable, ...]], intercept: bool, table: Table, every_level: bool = False
     ) -> tuple[Covariates, Array]:
+        """With `every_level` no level is a reference, so the columns may be collinear."""
         variables = list(dict.fromkeys(variable for term in terms for variable in term))
         levels = [variable_levels(variable, table) for variable in variables]
         numbered = [[variables.index(variable) for variable in term] for term in terms]
-        columns = _full_rank_columns(numbered, levels, intercept) if terms else []
+        count = sum(math.prod(len(levels[v] or [0]) for v in term) for term in numbered)
+        limits.check_coefficients(count, "The formula's ordinary part")
+        if every_level:
+            columns = _every_column(numbered, levels)
+        else:
+            columns = _full_rank_columns(numbered, levels, intercept) if terms else []
         self = cls("", intercept, variables, levels, columns, np.zeros(0), np.zeros(0), [])
         raw = self.raw(table)
         is_empty = ~raw.any(axis=0) & np.array([len(column) > 1 for column in columns], bool)
@@ -84,7 +91,8 @@ class Covariates(Term):
         centre = raw.mean(axis=0) * intercept
         self = replace(self, centre=centre, mapping=self._mapping(raw - centre))
         design = self._standardised(raw)
-        if 1 < self.size <= len(table) and np.linalg.matrix_rank(design.T @ design) < self.size:
+        is_checked = 1 < self.size <= len(table) and not (every_level and any(levels))
+        if is_checked and np.linalg.matrix_rank(design.T @ design) < self.size:
             table.note(
                 f"The covariates {listed(self.labels)} are collinear, so only the prior tells "
                 "some of their effects apart. Remove one that the others determine."
@@ -242,11 +250,19 @@ def variable_levels(variable: Variable, table: Table) -> list[str] | None:
     levels = learn_levels(table, variable.name)
     counts = pd.Series(table.labels(variable.name)).value_counts()
     if counts.min() == 1 and counts.median() >= 5:
-        lone = listed(sorted(counts.index[counts == 1]))
-        table.note(f"In '{variable.name}', {lone} occurs in one row only. Is it mistyped?")
+        told = {label for each in twin_levels(table, variable.name) for label in each}
+        if lone := listed(sorted(set(counts.index[counts == 1]) - told)):
+            table.note(f"In '{variable.name}', {lone} occurs in one row only. Is it mistyped?")
     if len(levels) < 2:
         raise DataError(f"'{variable.name}' is constant: every row has '{levels[0]}'. Remove it.")
     return levels
+
+
+def _every_column(terms: list[list[int]], levels: list[list[str] | None]) -> list[Column]:
+    choices: list[Column] = [
+        [(v, j) for j in range(len(each))] if each else [(v, None)] for v, each in enumerate(levels)
+    ]
+    return [list(c) for term in sorted(terms, key=len) for c in product(*(choices[v] for v in term))]
 
 
 def _full_rank_columns(
@@ -255,8 +271,6 @@ def _full_rank_columns(
     """Ask formulaic which levels each term needs, on a one-row frame of placeholders."""
     import formulaic
 
-    count = sum(math.prod(len(levels[v] or [0]) for v in term) for term in terms)
-    limits.check_coefficients(count, "The formula's ordinary part")
     frame = pd.DataFrame(
         {
             f"v{v}": [1.0]

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfd._data.table import Table
+from bayesfd._data.twins import twin_hint
 from bayesfd._formula.parser import GroupCall
 from bayesfd._priors.coupling import CorrelatedEffects, correlation_root
 from bayesfd._priors.distributions import Prior
@@ -53,7 +54,9 @@ class Grouping(GroupTerm):
             )
         if not call.slopes:
             return self
-        self = replace(self, slopes=Covariates.learn(list(call.slopes), call.intercept, table)[0])
+        # Independent contrasts would make every level vary more than the reference does.
+        slopes = Covariates.learn(list(call.slopes), call.intercept, table, not call.correlated)[0]
+        self = replace(self, slopes=slopes)
         self = replace(self, correlated=call.correlated and self.width > 1)
         if self.correlated and self.width > _MOST_CORRELATED:
             raise FormulaError(
@@ -137,13 +140,11 @@ class Grouping(GroupTerm):
     def _news(self, labels: Array, codes: Array, index: pd.Index) -> str | None:
         if not (is_new := codes < 0).any():
             return None
-        known = {_loosely(level): level for level in self.levels}
-        new = dict.fromkeys(labels[is_new])
-        twin = next((text for text in new if _loosely(text) in known), None)
+        new = list(dict.fromkeys(labels[is_new]))
         return (
             f"{is_new.sum()} of {len(codes)} rows ({listed(index[is_new])}) count as new groups of "
             f"'{self.name}', with effects drawn from the population: {listed(new)}."
-        ) + (f" Is it '{known[_loosely(twin)]}', for '{twin}'?" if twin else "")
+        ) + twin_hint(self.levels, new)
 
     def _values(self, count: int, numbers: Array | None) -> Array:
         ones = np.ones((count, int(self.has_intercept)))
@@ -221,7 +222,3 @@ class Grouping(GroupTerm):
             noise = mirrored_noise(np.random.default_rng(seed), len(theta) - 1, self.width)
             by_effect[:, :, codes == code] = np.einsum("ijd,dj->di", root, noise)[:, :, None]
         return np.einsum("der,re->dr", by_effect, self._values(len(codes), numbers))
-
-
-def _loosely(text: str) -> str:
-    return text.casefold().lstrip("0")

@@ -10,6 +10,7 @@ import numpy as np
 
 from bayesfd._families.ordinal import FAR, Ordinal
 from bayesfd._families.response import Response
+from bayesfd._priors.distributions import Prior
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext
 from bayesfd._support.arrays import Array
 from bayesfd._support.storage import stored
@@ -30,14 +31,18 @@ class Thresholds(FamilyTerm):
 
     @classmethod
     def learn(cls, response: Response) -> Thresholds:
-        thresholds, weights = cast(Ordinal, response.family).marginal_thresholds(response.values)
+        family, levels = cast(Ordinal, response.family), response.levels or []
+        thresholds, weights = family.marginal_thresholds(response.values, len(levels))
         steps = np.tri(len(weights), len(weights) - 1, -1)
-        labels = [f"{low}|{high}" for low, high in pairwise(response.levels or [])]
+        labels = [f"{low}|{high}" for low, high in pairwise(levels)]
         return cls("log_gap", labels, steps - weights @ steps, np.log(np.diff(thresholds)))
 
     @property
     def size(self) -> int:
         return len(self.marginal)
+
+    def default_priors(self) -> list[Prior]:
+        return [Prior("Normal", mean, _LOG_GAP_SD) for mean in self.marginal]
 
     def prior(self, context: PriorContext) -> GaussianPrior:
         pairs = [

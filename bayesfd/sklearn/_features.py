@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from bayesfd._data.curves import Curves
 from bayesfd._data.dtypes import from_foreign
 from bayesfd._data.frames import frame_numbers
+from bayesfd._data.units import refuse_units
 from bayesfd._families.response import FEWEST_ROWS
 from bayesfd._support.errors import DataError
 from bayesfd._support.types import Frame
@@ -56,6 +57,7 @@ def _checked(estimator: BaseEstimator, X: Any, reset: bool) -> pd.DataFrame:
         )
     X = from_foreign(X)
     if isinstance(X, pd.DataFrame):  # whose covariates need not be numbers
+        refuse_units(X)
         return validate_data(estimator, X, reset=reset, skip_check_array=True)
     least = {"ensure_min_samples": FEWEST_ROWS, "ensure_min_features": 2} if reset else {}
     return pd.DataFrame(

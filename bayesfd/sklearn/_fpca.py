@@ -84,6 +84,14 @@ class FPCATransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         self.n_components_ = self.fpca_.n_components
         return self
 
+    def fit_transform(self, X: Features, y: object = None) -> Array:
+        """Fit, and return the scores of these curves.
+
+        >>> FPCATransformer(2).fit_transform(X).shape
+        (60, 2)
+        """
+        return self.fit(X).fpca_.scores.copy()
+
     def transform(self, X: Features) -> Array:
         """The (curves, components) expected scores, given each curve's points.
 

@@ -12,19 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from bayesfd._data.units import HEAD_ROWS, MISSING, MISSING_NUMBER, count_unit_rows, is_number
 from bayesfd._support.errors import DataError, listed, warn
 
 # (line number, cells)
 Row = tuple[int, list[Any]]
 
-MISSING = set("na n/a n.a. nan -nan null <na> #n/a #na #null! \\n nat".split(" ")) | {""}
-# Missing only among numbers: elsewhere they may be levels, as "none" is of a treatment.
-MISSING_NUMBER = set(". - -- – — ? none missing nd n.d. #div/0! #value! #num! #ref!".split(" "))
-
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SNIFFED_ROWS = 200
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-_UNIT = re.compile(r"[(\[]?(1/|x?10\^-?\d+)?[^\d]{1,16}(\d[^\d]{0,8}){0,2}")
 _SUMMARY_WORDS = (
     "total",
     "totals",
@@ -97,14 +92,10 @@ def _filled(cells: list[Any]) -> int:
     return len(cells) - cells.count("")
 
 
-def _is_number(cell: Any) -> bool:
-    return isinstance(cell, int | float) or bool(isinstance(cell, str) and _NUMBER.fullmatch(cell))
-
-
 def _looks_like_header(cells: list[Any], width: int) -> bool:
     names = [str(cell).casefold() for cell in cells if cell != ""]
     return len(set(names)) >= width and not any(
-        _is_number(n) or n in MISSING | MISSING_NUMBER for n in names
+        is_number(n) or n in MISSING | MISSING_NUMBER for n in names
     )
 
 
@@ -116,7 +107,7 @@ def _header_position(rows: list[Row]) -> int:
         (
             j
             for j, cells in enumerate(head)
-            if _filled(cells) >= width and any(map(_is_number, cells))
+            if _filled(cells) >= width and any(map(is_number, cells))
         ),
         0,
     )
@@ -137,7 +128,7 @@ def _header_position(rows: list[Row]) -> int:
 
 def _check_is_header(line: int, cells: list[Any], name: str) -> None:
     filled = [cell for cell in cells if cell != ""]
-    if all(map(_is_number, filled)):
+    if all(map(is_number, filled)):
         numbers = np.array([float(str(cell).replace(",", ".")) for cell in filled])
         steps, sorted_steps = np.diff(numbers), np.diff(np.sort(numbers))
         is_even = len(numbers) > 3 and np.ptp(sorted_steps) < 0.05 * sorted_steps.mean()
@@ -166,7 +157,7 @@ def find_grid(rows: list[Row], name: str, header: int | bool | None) -> Grid:
         if header is None:
             _check_is_header(line, cells, name)
             if skipped := [
-                number for number, above in rows[:position] if sum(map(_is_number, above)) > 1
+                number for number, above in rows[:position] if sum(map(is_number, above)) > 1
             ]:
                 warn(
                     f"{name}: lines {listed(skipped)}, above the header on line {line}, "
@@ -195,23 +186,11 @@ def _check_row_names(body: list[Row], name: str) -> None:
     """R's write.table leaves its row names without a header; a stray separator looks the same."""
     firsts = [cells[0] for _, cells in body]
     if len(set(firsts)) < len(firsts) or any(
-        _is_number(cell) and not str(cell).isdigit() for cell in firsts
+        is_number(cell) and not str(cell).isdigit() for cell in firsts
     ):
         raise DataError(
             f"{name}: the rows have one more field than the header has names. Name every column."
         )
-
-
-def _holds_units(cells: list[Any], following: list[list[Any]]) -> bool:
-    """A row of words only, such as kg or (cm), over columns of numbers. Some may be empty."""
-    numeric = {j for row in following for j, cell in enumerate(row) if _is_number(cell)}
-    over_numbers = [str(cell) for j, cell in enumerate(cells) if j in numeric]
-    is_unit = [
-        bool(_UNIT.fullmatch(cell)) and cell.casefold() not in MISSING | MISSING_NUMBER
-        for cell in over_numbers
-    ]
-    is_sparse = len(over_numbers) > 1 or _filled(cells) < _filled(following[0])
-    return is_sparse and any(is_unit) and not any(map(_is_number, cells))
 
 
 def _check_no_summary(body: list[Row], name: str) -> None:
@@ -237,22 +216,24 @@ def _without_extras(body: list[Row], header: list[Any], name: str) -> list[Row]:
         if cells == header
         or (str(cells[0]).startswith("#") and _filled(cells) < _filled(header) / 2)
     }
-    if len(body) > 2 and _holds_units(body[0][1], [cells for _, cells in body[1:6]]):
-        extras.add(body[0][0])
+    head = [row for row in body[:HEAD_ROWS] if row[0] not in extras]
+    units = [line for line, _ in head[: count_unit_rows([cells for _, cells in head])]]
     for (before, _), (line, cells) in list(itertools.pairwise(body))[::-1]:
         is_set_apart = line > before + 1 or len(cells) < len(header) or line in extras
         if line not in extras and not (
-            is_set_apart and _extent(header) > _extent(cells) == 1 and not _is_number(cells[0])
+            is_set_apart and _extent(header) > _extent(cells) == 1 and not is_number(cells[0])
         ):
             break
         extras.add(line)
-    _check_no_summary([row for row in body if row[0] not in extras], name)
-    if extras:
-        warn(
-            f"{name}: lines {listed(sorted(extras))} are units or notes, or repeat the header, and "
-            "were not read. If the header itself is wrong, pass header= its line."
-        )
-    return [row for row in body if row[0] not in extras]
+    data = [row for row in body if row[0] not in extras and row[0] not in units]
+    _check_no_summary(data, name)
+    for lines, what in (units, "units"), (sorted(extras), "notes, or repeat the header,"):
+        if lines:
+            warn(
+                f"{name}: lines {listed(lines)} are {what} and were not read. If the header "
+                "itself is wrong, pass header= its line."
+            )
+    return data
 
 
 def _columns(names: list[str], body: list[Row], name: str) -> Grid:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfd._data.reading.layout import MISSING, MISSING_NUMBER, Grid
+from bayesfd._data.reading.layout import Grid
+from bayesfd._data.units import MISSING, MISSING_NUMBER
 from bayesfd._support.errors import DataError, warn
 
 _BOOLEANS = {"true": True, "false": False}

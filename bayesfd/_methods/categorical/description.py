@@ -23,6 +23,7 @@ from bayesfd._methods.categorical import symbolic
 from bayesfd._methods.categorical.components import Component, IndexComponent, LinearComponent
 from bayesfd._methods.categorical.likelihood import Multinomial, log_softmax
 from bayesfd._methods.categorical.names import for_level, is_shared
+from bayesfd._methods.categorical.unchosen import with_settled_gaps
 from bayesfd._methods.gfera.sets import set_diagram
 from bayesfd._methods.gfera.single import OneResponse
 from bayesfd._methods.regression import Regression
@@ -57,9 +58,11 @@ _ALL_PAIRS = 4  # levels, up to which a test looks at every pair of them
 
 
 def by_level(model: Any) -> Any:
-    """The model itself, unless its response is categorical."""
-    if not isinstance(model, Regression) or model.response.family.support != "levels":
+    """The model itself, unless its response is categorical or has a level that nobody chose."""
+    if not isinstance(model, Regression):
         return model
+    if model.response.family.support != "levels":
+        return with_settled_gaps(model)
     if model.design.offsets:
         raise FormulaError("A categorical response takes no offset(): it has several predictors.")
     self = {OneResponse: ComponentsByLevel, IndexModel: IndexByLevel}.get(type(model), ByLevel)()
@@ -209,17 +212,22 @@ class ByLevel(Description, Testable, Grouped, Growing, HasPredictor):
         )
         return pair
 
+    @property
+    def _chosen(self) -> list[int]:
+        """The levels that some row has. A pair with any other has nothing to tell apart."""
+        return np.unique(self.part.response.values).astype(int).tolist()
+
     def _pairs(self) -> list[Regression]:
         base = self.layout.base
-        return [self._pair(base, level) for level in range(len(self.levels)) if level != base]
+        return [self._pair(base, level) for level in self._chosen if level != base]
 
     def testable(self) -> list[str]:
         return self.part.testable()
 
     def null_models(self, name: str, null: str) -> list[NullModel]:
-        count, pairs = len(self.levels), self._pairs()
-        if count <= _ALL_PAIRS:
-            pairs = [self._pair(*each) for each in combinations(range(count), 2)]
+        pairs = self._pairs()
+        if len(self._chosen) <= _ALL_PAIRS:
+            pairs = [self._pair(*each) for each in combinations(self._chosen, 2)]
         return [model for pair in pairs for model in pair.null_models(name, null)]
 
     def group_codes(self, name: str) -> Array | None:
@@ -300,7 +308,8 @@ class IndexByLevel(ByLevel, HasIndex):
         return [IndexComponent(cast(Interaction, self.part.problem.likelihood))]
 
     def index_rows(self, draws: Draws) -> IndexRows:
-        """Those of the first two levels."""
-        pair = cast(IndexModel, self._pair(0, 1))
-        rows = pair.index_rows(self.log_odds(draws)[self.levels[1]])
-        return replace(rows, response=f"log odds of {self.levels[1]} against {self.levels[0]}")
+        """Those of the first two levels that occur."""
+        (first, second), contrasts = self._chosen[:2], self.layout.contrasts
+        pair = cast(IndexModel, self._pair(first, second))
+        rows = pair.index_rows(self.combined(draws, contrasts[second] - contrasts[first]))
+        return replace(rows, response=f"log odds of {self.levels[second]} against {self.levels[first]}")
