@@ -388,8 +388,9 @@ class Fit:
         """For a Cox model: the band of each row's survival curve, (row, t), which `plot` takes.
 
         `at` lists times, by default across the follow-up. `kind` is as for `band`, and a
-        simultaneous band holds for one row's whole curve. `supported` is False past the last
-        time at which the row's stratum was observed.
+        simultaneous band holds for one row's whole curve. With late entry, a curve is of those
+        who reach their stratum's first entry. `supported` is False where no one in the stratum
+        was at risk.
 
         >>> rng = np.random.default_rng(1)
         >>> dose = rng.normal(size=60)
@@ -404,7 +405,7 @@ class Fit:
     def median_survival(self, new: Data | None = None, prob: float = 0.95) -> pd.DataFrame:
         """For a Cox model: `estimate`, `lower` and `upper` of each row's median time to the event.
 
-        They are inf where survival is still above a half at the end of the follow-up.
+        They are where `survival` falls to a half, and inf if the follow-up ends before that.
 
         >>> cox.median_survival({"dose": [-1, 1]})["estimate"].is_monotonic_increasing
         True

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import bayesfd as bfd
-from bayesfd._posterior.survival import kaplan_meier
+from bayesfd._families.follow_up import kaplan_meier
 
 
 def followed(n=500, seed=0):

@@ -52,6 +52,8 @@ class Response:
     entry: Array | None = None  # the times from which the rows were at risk
     strata: Array | None = None  # each row's
     pearson: Pearson | None = None  # of a quasi family
+    limits: tuple[float, float] | None = None  # of censoring, if they were given for all rows
+    earliest: Array | None = None  # if some events lie in intervals, which end at `values`
 
     @classmethod
     def learn(
@@ -86,8 +88,8 @@ class Response:
             trials = whole_number(trials, "trials, unless it names a column,", 1)
         known = response_levels(table, name, family, event, levels)
         self = cls(name, family, link, np.zeros(0), np.zeros(0), trials or 1, known)
-        values, sides = read_censoring(table, formula, family, self.read(table))
-        self = replace(self, values=values, censoring=sides, trials=self.read_trials(table))
+        found = read_censoring(table, formula, family, self.read(table), self._read_like)
+        self = replace(self, **found._asdict(), trials=self.read_trials(table))
         self._check_support(table.index)
         if formula.entry:
             self = replace(self, entry=self._read_entry(table, formula.entry))
@@ -129,14 +131,25 @@ class Response:
         """Whether the residuals' size can say nothing against the family."""
         return bool(self.levels) or self.censoring is not None
 
+    @property
+    def counts(self) -> Array:
+        """The rows' weights, or ones."""
+        return np.ones(len(self.values)) if self.weights is None else self.weights
+
+    @property
+    def copies(self) -> Array:
+        """How many observations each row stands for. Whole weights are repeated rows; with any
+        others, a row that counts is one observation."""
+        return self.counts if not (self.counts % 1).any() else 1.0 * (self.counts > 0)
+
     def describe(self) -> str:
         text = f"{self.family_name}, {self.link_name} link"
         if self.censoring is not None:
             seen, left, right = (int((self.censoring == side).sum()) for side in (0, LEFT, RIGHT))
             if self.is_survival:
-                return f"cox; {seen} events, {right} censored" + ", late entry" * (
-                    self.entry is not None
-                )
+                within = 0 if self.earliest is None else (self.earliest < self.values).sum()
+                events = f"{seen} events" + f" ({within} within intervals)" * bool(within)
+                return f"cox; {events}, {right} censored" + ", late entry" * (self.entry is not None)
             return f"{text}; {left} rows censored on the left, {right} on the right"
         if self.levels and self.family.support == "ordered":
             return f"{text}; {' < '.join(self.levels)}"
@@ -151,7 +164,7 @@ class Response:
         )
 
     def on_rows(self, rows: Array) -> Response:
-        keys = "values", "trials", "weights", "blur", "censoring", "entry", "strata"
+        keys = "values", "trials", "weights", "blur", "censoring", "entry", "strata", "earliest"
         by_row = {key: getattr(self, key) for key in keys}
         return replace(self, **{k: v[rows] for k, v in by_row.items() if v is not None})
 
@@ -201,9 +214,15 @@ class Response:
     def read_trials(self, table: Table) -> Array:
         return read_trials(table, self.trials_source)
 
+    def _read_like(self, table: Table, name: str) -> Array:
+        return replace(self, name=name).read(table)
+
     def _read_entry(self, table: Table, name: str) -> Array:
-        entry = replace(self, name=name).read(table)
-        if (wrong := (entry < 0) | ((entry >= self.values) & (entry > 0))).any():
+        entry = self._read_like(table, name)
+        wrong = (entry < 0) | ((entry >= self.values) & (entry > 0))
+        if self.earliest is not None:  # of which 0 stands for any time since entry
+            wrong |= (entry > self.earliest) & (self.earliest > 0)
+        if wrong.any():
             raise DataError(
                 f"'{name}' must be at least 0 and before '{self.name}', unlike rows "
                 f"{listed(table.index[wrong])}."
@@ -245,7 +264,9 @@ class Response:
         centre = self.family.centre(self.values, self.trials)
         if self.is_survival:  # the log of the events for each unit of time at risk
             at_risk = self.values - (0 if self.entry is None else self.entry)
-            centre = float(np.log(self.law().y.sum() / at_risk.sum()))
+            at_risk = at_risk * np.exp(np.minimum(offset - offset.mean(), 300))
+            events = max(self.counts @ self.law().y, 1e-300)
+            centre = float(np.log(events / (self.counts @ at_risk)))
         if link.is_unitless:
             return PriorContext(choices, 1.0, 2.5, centre - float(offset.mean()), suffix)
         scale = (self.values / abs(link.slope(np.array(centre))) - offset).std()

@@ -28,7 +28,8 @@ _R_FUNCTIONS = {
         "re": "Write (1 | group).",
         "corAR1 corCAR1 ar1 arma": "Write ar(time, group).",
         "cbind": "Write counts as 'y | trials(n) ~ …', and several responses as 'a + b ~ …'.",
-        "Surv": "Write 'time | event(died) ~ …' with family='cox', and entry(start) after a '+'.",
+        "Surv": "Write 'time | event(died) ~ …' with family='cox', and entry(start) after a '+'; "
+        "for intervals, 'lower | cens(kind, upper) ~ …'.",
         "lf.vd": "Write lf(x, domain='variable').",
         "peer ff sff": "The terms for curves are lf, af and fpc.",
     }.items()
@@ -124,12 +125,13 @@ class SeriesCall:
 
 @dataclass(frozen=True)
 class Censoring:
-    """cens(column), cens(column, 'left'), or cens(lower=…, upper=…)."""
+    """cens(column), cens(column, 'left'), cens(column, end), or cens(lower=…, upper=…)."""
 
     column: str | None = None
     side: str | None = None
     lower: float | None = None
     upper: float | None = None
+    end: str | None = None  # the column of the intervals' upper ends
 
 
 @dataclass
@@ -269,8 +271,8 @@ class _Parser:
             column = tokens.name()
             if not tokens.accept(","):
                 return Censoring(column)
-            if tokens.peek().kind == "name":
-                raise _from_r("An interval in cens()", "Censoring is on the left or on the right.")
+            if tokens.peek().kind in ("name", "quoted"):
+                return Censoring(column, end=tokens.name())
             return Censoring(column, one_of(tokens.literal(), ("left", "right"), "side in cens():"))
         while not bounds or tokens.accept(","):
             tokens.keyword(bounds)

@@ -20,6 +20,7 @@ from bayesfd._posterior.predict import FITTED, LOG_HAZARD, respond_with_levels
 from bayesfd._results import Quantity
 from bayesfd._support.arrays import Array, mirrored_noise
 from bayesfd._support.errors import FormulaError
+from bayesfd._terms.absorbed import note_functions_of_time, without_absorbed
 from bayesfd._terms.baseline import Baseline
 from bayesfd._terms.design import Design, Inputs
 from bayesfd._terms.family_term import FamilyTerm, find_family_term
@@ -36,18 +37,22 @@ def learn_design(
 ) -> tuple[Response, Design, Inputs]:
     """The formula's terms and then the family's, if it has one."""
     design, inputs = Design.learn(formula, table, sizes)
-    term: FamilyTerm
-    if response.is_survival:
-        term = Baseline.learn(response, table, formula.strata)
-        response = replace(response, strata=term.read_strata(table))
-    elif response.family.support == "ordered":
-        term = Thresholds.learn(response)
-    else:
+    if not response.is_survival and response.family.support != "ordered":
         return response, design, inputs
     if not formula.intercept:
         raise FormulaError(
             f"The {response.family_name} family sets its own level. Take '0 +' out of the formula."
         )
+    term: FamilyTerm
+    if response.is_survival:
+        baseline = Baseline.learn(response, table, formula.strata)
+        strata = baseline.read_strata(table)
+        response = replace(response, strata=strata)
+        design, inputs = without_absorbed(design, inputs, strata, table)
+        note_functions_of_time(response, design, inputs, table)
+        term = baseline.beside_covariates(design.covariate_columns(inputs), strata)
+    else:
+        term = Thresholds.learn(response)
     if any(other.name == term.name for other in design.terms):
         raise FormulaError(f"The name '{term.name}' is the family's. Give your term another name=.")
     return response, *design.extended(inputs, term, term.design(table))
@@ -104,9 +109,10 @@ def family_forecast(
         assert isinstance(term, Baseline) and response.strata is not None
         eta = eta_at(rows, kind, rng)
         if kind == "response":  # for checks of the training rows
-            strata, entry = response.strata[rows], term.entry_times(response)[rows]
+            strata, entry = response.strata[rows], term.windows(response)[0][rows]
             return term.draw(rng, term.hazards(theta[:, at]), eta, strata, entry)[:, :, None]
-        eta = eta if kind in (FITTED, LOG_HAZARD) else eta - theta[:, :1]
+        if kind not in (FITTED, LOG_HAZARD):  # against the average training row
+            eta = eta - theta[:, :1] - model.inputs.offset.mean()
         return (eta if kind in ("link", LOG_HAZARD) else np.exp(eta))[:, :, None]
 
     alone = pd.Index([response.name])

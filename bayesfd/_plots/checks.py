@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.stats import rankdata
 
-from bayesfd._families.censoring import LEFT, RIGHT
+from bayesfd._families.follow_up import censored
 from bayesfd._plots.functions import label_axes
 from bayesfd._plots.survival import against_kaplan_meier
 from bayesfd._plots.view import along_the_data
@@ -30,22 +30,14 @@ def predictive(ax: Axes, posterior: Posterior, output: int) -> None:
         np.random.default_rng(posterior.seed),
     )
     rows = slice(None, None, -(-len(response.values) // _ROWS))
-    y, replicates = response.values[rows], forecast.replicates(response, output, rows, rng)[1:]
+    if response.earliest is not None:  # when a replicate would have been seen is not known
+        return loo_pit(ax, posterior, output)
+    shown_rows = response.on_rows(np.arange(len(response.values))[rows])
+    y, replicates = shown_rows.values, forecast.replicates(response, output, rows, rng)[1:]
     if response.is_survival:
-        some, risk = (
-            replicates[:: -(-len(replicates) // 200)],
-            forecast.block(rows, "link", rng)[0, :, 0],
-        )
-        return against_kaplan_meier(
-            ax, response.on_rows(np.arange(len(response.values))[rows]), some, risk
-        )
-    if response.censoring is not None:  # each side's limit, where it is one for all rows
-        lower, upper = (np.unique(y[response.censoring[rows] == side]) for side in (LEFT, RIGHT))
-        if max(len(lower), len(upper)) > 1:
-            return loo_pit(ax, posterior, output)
-        replicates = np.clip(
-            replicates, lower[0] if len(lower) else -np.inf, upper[0] if len(upper) else np.inf
-        )
+        some = replicates[:: -(-len(replicates) // 200)]
+        return against_kaplan_meier(ax, shown_rows, some, forecast.block(rows, "link", rng)[0, :, 0])
+    replicates = censored(shown_rows, replicates, rng)[0]
     if response.levels or (response.is_discrete and y.max() <= 30):
         values = np.arange(y.max() + 1 + (response.family.support == "count"))
         counts = np.array([(replicates == value).sum(axis=1) for value in values])

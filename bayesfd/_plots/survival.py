@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayesfd._families.follow_up import censored, entries, kaplan_meier
 from bayesfd._families.response import Response
 from bayesfd._plots.functions import label_axes, literal
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._posterior.proportional import of_posterior
-from bayesfd._posterior.survival import kaplan_meier
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError
 
@@ -23,33 +23,23 @@ _EVENTS_IN_A_BIN, _MOST_BINS = 10, 8
 
 def against_kaplan_meier(ax: Axes, response: Response, replicates: Array, risk: Array) -> None:
     """For each third of the predicted risk, the data's curve and the range of simulated ones."""
-    y, is_event, rng = (
-        response.values,
-        np.asarray(response.censoring) == 0,
-        np.random.default_rng(0),
-    )
-    entry = (
-        np.full(len(y), -1.0) if response.entry is None else response.entry - (response.entry == 0)
-    )
-    weights = np.ones(len(y)) if response.weights is None else response.weights
-    # A row that had its event would have been censored later, as those that were censored show.
-    ends, staying = kaplan_meier(y, ~is_event, entry, weights)
-    left = np.append(1, staying)[np.searchsorted(ends, y)] * rng.uniform(size=replicates.shape)
-    followed = np.where(is_event, np.append(ends, y.max())[np.searchsorted(-staying, -left)], y)
+    y, is_event = response.values, np.asarray(response.censoring) == 0
+    entry, weights = entries(response), response.counts
+    replicates, sides = censored(response, replicates, np.random.default_rng(0))
     cuts = np.quantile(risk, [1 / 3, 2 / 3]) if len(y) >= _ROWS_FOR_THIRDS else np.zeros(0)
     groups = np.unique(np.searchsorted(cuts, risk.round(12), "right"), return_inverse=True)[1]
     names = [["all"], ["lower", "higher"], ["low", "middle", "high"]][groups.max()]
     for j, name in enumerate(names):
         rows = groups == j
         grid = np.unique(
-            np.quantile(np.append(0, y[rows]), np.linspace(0, 1, 300), method="nearest")
+            np.quantile(np.append(max(entry[rows].min(), 0), y[rows]), np.linspace(0, 1, 300), method="nearest")
         )
 
         def curve(times: Array, happened: Array, rows: Array = rows, grid: Array = grid) -> Array:
             steps, values = kaplan_meier(times[rows], happened[rows], entry[rows], weights[rows])
             return np.append(1, values)[np.searchsorted(steps, grid, "right")]
 
-        simulated = [curve(np.minimum(t, c), t <= c) for t, c in zip(replicates, followed)]
+        simulated = [curve(times, side == 0) for times, side in zip(replicates, sides)]
         low, high = np.quantile(simulated, [0.025, 0.975], axis=0)
         ax.fill_between(grid, low, high, step="post", color=f"C{j}", alpha=0.2, linewidth=0)
         ax.step(grid, curve(y, is_event), where="post", color=f"C{j}", label=name)

@@ -29,7 +29,10 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
     "af": {"visibility": None},
     **{tag: {"omissions": []} for tag in _DESCRIPTIONS},
 }
-_ADDED_IN_3: dict[str, dict[str, Any]] = {}
+_ADDED_IN_3: dict[str, dict[str, Any]] = {
+    "response": {"limits": None, "earliest": None},
+    "baseline": {"level_scales": 1.0},
+}
 
 
 def _with_fields(tree: Any, added: dict[str, dict[str, Any]]) -> Any:

@@ -10,13 +10,16 @@ import numpy as np
 from scipy import special
 
 from bayesfd._data.names import find_name
+from bayesfd._families.follow_up import entries, spells
 from bayesfd._families.response import Response
 from bayesfd._posterior.abilities import Growing
 from bayesfd._posterior.evidence import Evidence
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import FormulaError, one_of
+from bayesfd._terms.baseline import Baseline
 from bayesfd._terms.design import Design, Inputs
+from bayesfd._terms.family_term import find_family_term
 
 Information = Callable[[Array], Array]
 
@@ -51,12 +54,18 @@ def drifts(
     if not parts:
         return {}
     x = np.hstack(list(parts.values()))
-    x = (x - x.mean(axis=0)) / x.std(axis=0)
+    baseline, at = find_family_term(design)
+    assert isinstance(baseline, Baseline)
+    response = baseline.imputed(response, baseline.hazards(theta[at]), eta)
+    # The sd is over those who entered, however many rows each has.
+    counts = response.counts / np.bincount(codes := spells(response, x.sum(axis=1).round(9)))[codes]
+    x = x - np.average(x, axis=0, weights=counts)
+    x /= np.sqrt(np.average(x**2, axis=0, weights=counts)) + 1e-300
     events, residuals, information = _schoenfeld(response, eta, x)
-    times, counts = response.values[events], _counts(response)[events]
-    ordered = np.sort(times)
-    rank = (np.searchsorted(ordered, times) + np.searchsorted(ordered, times, "right")) / len(times)
-    rank = rank / 2 - 0.5
+    times, counts = response.values[events], response.counts[events]
+    tie = np.unique(times, return_inverse=True)[1]
+    sizes = np.bincount(tie, counts)
+    rank = (sizes.cumsum() - sizes / 2)[tie] / sizes.sum() - 0.5
     plain, mixed, timed = (information(rank**power) for power in range(3))
     carried = mixed @ np.linalg.pinv(plain, 1e-9, hermitian=True)
     scores = (counts * rank) @ residuals - carried @ (counts @ residuals)
@@ -73,18 +82,11 @@ def drifts(
     return result
 
 
-def _counts(response: Response) -> Array:
-    return np.ones(len(response.values)) if response.weights is None else response.weights
-
-
 def _schoenfeld(response: Response, eta: Array, x: Array) -> tuple[Array, Array, Information]:
     """The events' rows, their x less its mean over the rows at risk, and a map from weights of the
     events to the weighted sum of x's covariances there. Ties are Efron's."""
     assert response.strata is not None and response.censoring is not None
-    times, counts = response.values, _counts(response)
-    entry = (
-        np.full(len(x), -1.0) if response.entry is None else response.entry - (response.entry == 0)
-    )
+    times, counts, entry = response.values, response.counts, entries(response)
     # Whole numbers that order the rows by stratum and then by time.
     ranks = np.unique(np.append(entry, times), return_inverse=True)[1].reshape(2, -1)
     starts, stops = ranks + 2 * len(x) * response.strata

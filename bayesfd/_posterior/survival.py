@@ -1,4 +1,5 @@
-"""Survival curves, median times and Kaplan–Meier estimates."""
+"""Survival curves and median times. With late entry they are of those who reach the first time at
+which anyone in their stratum was at risk, for the data say nothing of the hazard before it."""
 
 from __future__ import annotations
 
@@ -10,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesfd._data.table import Table
+from bayesfd._families.follow_up import at_risk, entries
 from bayesfd._inference.problem import Draws
 from bayesfd._posterior.bands import interval
 from bayesfd._posterior.posterior import Posterior
@@ -43,9 +45,20 @@ class _Subjects:
         assert response.strata is not None
         self.forecast = description.forecast(draws, table)
         self.strata = response.strata if table is None else self.term.read_strata(table)
-        self.last = (
-            pd.Series(response.values).groupby(response.strata).max().to_numpy()[self.strata]
+        self.response = response
+        # By stratum. Rows of no weight were never followed.
+        ends = pd.DataFrame({"first": entries(response), "last": response.values})
+        ends = ends.where(pd.Series(response.counts > 0), axis=0).groupby(response.strata)
+        self.first = np.fmax(ends["first"].min().to_numpy(), self.term.edges[0])
+        self.last = np.fmax(ends["last"].max().to_numpy(), self.first)
+
+    def totals(self, times: Array) -> Array:
+        """(draws, strata, times) cumulative baseline hazards, from each stratum's first time."""
+        spans = (
+            self.term.span(np.full(len(times), j), 0 * times + first, np.maximum(times, first))
+            for j, first in enumerate(self.first)
         )
+        return np.stack([span.integral(self.hazards) for span in spans], axis=1)
 
     def blocks(self, points: int) -> Iterator[tuple[slice, Array]]:
         """Rows, and the draws of their linear predictors."""
@@ -54,10 +67,10 @@ class _Subjects:
             yield rows, self.forecast.block(rows, LOG_HAZARD, rng)[:, :, 0]
 
 
-def _times(term: Baseline, at: At) -> Array:
+def _times(term: Baseline, first: float, at: At) -> Array:
     given = at.get("t") if isinstance(at, dict) else at
     if at is None:
-        return np.linspace(0, term.edges[-1], _POINTS)
+        return np.linspace(first, term.edges[-1], _POINTS)
     times = np.atleast_1d(np.asarray(given))
     if times.dtype.kind == "m":
         times = times / np.timedelta64(1, "D")
@@ -71,15 +84,14 @@ def _times(term: Baseline, at: At) -> Array:
 def curves(posterior: Posterior, table: Table | None, at: At, prob: float, kind: str) -> xr.Dataset:
     one_of(kind, ("pointwise", "simultaneous"), "kind of band")
     subjects = _Subjects(posterior, table)
-    term, t = subjects.term, _times(subjects.term, at)
+    term, first = subjects.term, np.maximum(subjects.first[subjects.strata], 0)
+    t = _times(term, first.min(), at)
     limits.check_memory(
         4 * len(subjects.strata) * len(t), "The curves", "Pass fewer rows or times."
     )
-    spans = (
-        term.span(np.full(len(t), j), 0 * t + term.edges[0], t) for j in range(len(term.labels))
-    )
-    totals = np.stack([span.integral(subjects.hazards) for span in spans], axis=1)
-    logs, parts = np.log(np.maximum(totals, 1e-300)), np.empty((4, len(subjects.strata), len(t)))
+    totals = np.where(t > subjects.first[:, None], subjects.totals(t), 0)  # not even rounding
+    logs = np.log(np.maximum(totals, 1e-300))
+    parts = np.empty((4, len(subjects.strata), len(t)))
     for rows, eta in subjects.blocks(len(t)):
         log_total = logs[:, subjects.strata[rows]] + eta[:, :, None]
         values = _surviving(log_total)
@@ -92,11 +104,13 @@ def curves(posterior: Posterior, table: Table | None, at: At, prob: float, kind:
             upper = np.maximum(upper, _surviving(centre - half_width))
         parts[:, rows] = posterior.estimate(values), lower, upper, values[1:].std(axis=0)
     data = dict(zip(("estimate", "lower", "upper", "sd"), parts))
-    data["supported"] = t <= subjects.last[:, None]
+    data["supported"] = at_risk(subjects.response, t)[subjects.strata]
+    since = f"{first[0]:.4g}" if np.ptp(first) == 0 else "the stratum's first entry"
+    label = "survival" + f", from {since}" * bool(first.any())
     return xr.Dataset(
         {name: (("row", "t"), part) for name, part in data.items()},
         {"row": row_coordinate(subjects.forecast.index), "t": ("t", t, {"long_name": term.t_name})},
-        {"prob": prob, "kind": kind, "long_name": "survival", "stacked": "row"},
+        {"prob": prob, "kind": kind, "long_name": label, "stacked": "row"},
     )
 
 
@@ -106,11 +120,14 @@ def _surviving(log_total: Array) -> Array:
 
 def medians(posterior: Posterior, table: Table | None, prob: float) -> pd.DataFrame:
     subjects, tail = _Subjects(posterior, table), (1 - probability(prob)) / 2
-    result = np.empty((3, len(subjects.strata)))
+    result, term = np.empty((3, len(subjects.strata))), subjects.term
+    every = np.arange(len(subjects.first))
+    passed = term.span(every, 0 * every + term.edges[0], subjects.first).integral(subjects.hazards)
     for rows, eta in subjects.blocks(1):
-        amounts = np.log(2) * np.exp(-eta)
-        times = subjects.term.times_at(subjects.hazards, subjects.strata[rows], amounts)
-        times = np.where(times > subjects.last[rows], np.inf, np.maximum(times, 0))
+        strata = subjects.strata[rows]
+        amounts = passed[:, strata] + np.log(2) * np.exp(-eta)
+        times = term.times_at(subjects.hazards, strata, amounts)
+        times = np.where(times > subjects.last[strata], np.inf, np.maximum(times, 0))
         # Some draws may be infinite, so the estimate is their median, and none is interpolated.
         result[:, rows] = np.quantile(times[1:], [0.5, tail, 1 - tail], axis=0, method="nearest")
         if posterior.draws.kind == "map":
@@ -118,15 +135,3 @@ def medians(posterior: Posterior, table: Table | None, prob: float) -> pd.DataFr
     return pd.DataFrame(result.T, subjects.forecast.index, ["estimate", "lower", "upper"])
 
 
-def kaplan_meier(
-    times: Array, is_event: Array, entry: Array, weights: Array
-) -> tuple[Array, Array]:
-    """The events' distinct times, and survival just after each."""
-    steps, places = np.unique(times[is_event], return_inverse=True)
-
-    def before(values: Array) -> Array:
-        order = np.argsort(values)
-        return np.append(0, weights[order].cumsum())[np.searchsorted(values[order], steps)]
-
-    at_risk = np.maximum(before(entry) - before(times), 1e-300)
-    return steps, np.cumprod(np.maximum(1 - np.bincount(places, weights[is_event]) / at_risk, 0))

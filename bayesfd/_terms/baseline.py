@@ -12,9 +12,11 @@ from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
 from bayesfd._data.table import Table
 from bayesfd._families.cox import Cox
+from bayesfd._families.follow_up import entries
 from bayesfd._families.response import Response
 from bayesfd._formula.options import BASIS_OPTIONS, Options
 from bayesfd._priors.gaussian import GaussianPrior, PriorContext
@@ -25,6 +27,7 @@ from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, listed
 from bayesfd._support.storage import stored
 from bayesfd._terms.cells import Cells, cell_labels, find_cells, learn_cells
+from bayesfd._terms.event_windows import INSTANT, are_grouped, least_step, tied_windows
 from bayesfd._terms.family_term import FamilyTerm, RowValues
 
 _BY_RANK, _BY_TIME = 50, 20  # cells
@@ -47,24 +50,19 @@ class Baseline(FamilyTerm):
     resolution: float  # the window of an event that is not tied
     tied: Array  # (2, count): the times that events share, and where their windows start
 
+    level_scales: Array | float = 1.0  # of the later strata's levels, relative to the usual prior
+
     @classmethod
     def learn(cls, response: Response, table: Table, strata: tuple[str, ...]) -> Baseline:
-        distinct, events = np.unique(response.values), response.values[response.censoring == 0]
-        steps = np.diff(np.union1d(distinct, [0.0]))
-        resolution = float(max(steps.min(), 1e-7 * distinct[-1]))
-        start = 0.0 if distinct[0] > 0 else -resolution  # events at 0 need a window too
-        times, counts = np.unique(events, return_counts=True)
-        before = np.append(start, distinct)[np.searchsorted(distinct, times)]
-        # The first time has no neighbour before it to say how coarsely it was recorded.
-        before[0] = max(before[0], times[0] - np.diff(distinct).max())
-        ranks = np.quantile(events, np.linspace(0, 1, _BY_RANK), method="inverted_cdf")
-        even = np.linspace(start, distinct[-1], _BY_TIME + 1)
-        if (counts > 1).mean() > 0.5:  # nothing is known within a window, so none is cut
-            even = distinct[np.searchsorted(distinct, even)]
-        edges = np.unique(np.concatenate([[start], ranks, even]))
-        edges = edges[np.append(True, np.diff(edges) > 1e-12 * distinct[-1])]
-        middles = (edges[1:] + edges[:-1]) / 2
-        logs = np.log(middles - start)
+        events, last = response.values[response.censoring == 0], float(response.values.max())
+        origin = 0.0 if events.min() > 0 else -least_step(events)  # events at 0 need a window too
+        start = max(origin, float(entries(response).min()))
+        resolution, tied = INSTANT * last, np.zeros((2, 0))
+        if response.earliest is None and (tied := tied_windows(events, origin)).size:
+            resolution = max(resolution, least_step(events))
+        edges = _edges(events, start, last)
+        middles, (times, counts) = (edges[1:] + edges[:-1]) / 2, np.unique(events, return_counts=True)
+        logs = np.log(middles - origin)
         shares = np.interp(middles, np.append(start, times), np.append(0, counts.cumsum()))
         positions = (shares / len(events) + (logs - logs[0]) / np.ptp(logs)) / 2
         cells = learn_cells(table, strata) if strata else {}
@@ -77,10 +75,14 @@ class Baseline(FamilyTerm):
         basis = options.basis(positions, 0)
         at_events = basis(np.interp(np.append(events, edges), middles, positions))
         walk = RandomWalk.learn(at_events, [Margin.of(options, basis).without_constant()], "Time")
-        tied = np.array([times, before])[:, counts > 1]
         return cls(
             "baseline", response.name, edges, positions, basis, walk, cells, resolution, tied
         )
+
+    def beside_covariates(self, covariates: Array, strata: Array) -> Baseline:
+        """A level also takes up whatever the covariates add to its stratum as a whole."""
+        means = pd.DataFrame(covariates).groupby(strata).mean().to_numpy()
+        return replace(self, level_scales=np.sqrt(1 + ((means[1:] - means[0]) ** 2).sum(axis=1)))
 
     @property
     def labels(self) -> list[str]:
@@ -97,7 +99,8 @@ class Baseline(FamilyTerm):
     def prior(self, context: PriorContext) -> GaussianPrior:
         walk = self.walk.prior(context, self.name, width=context.width)
         walk = replace(walk, penalties=[replace(p, term=None) for p in walk.penalties])
-        levels = GaussianPrior.standard(len(self.labels) - 1, 2 * context.width)
+        sds = 2 * context.width * self.level_scales * np.ones(len(self.labels) - 1)
+        levels = GaussianPrior(0 * sds, sds**-2)
         return GaussianPrior.join([*[walk] * len(self.labels), levels], [])
 
     def read_strata(self, table: Table) -> Array:
@@ -139,7 +142,7 @@ class Baseline(FamilyTerm):
                 centred = (splines - self.walk.centre * (orders[0] == 0)) @ self.walk.mapping
                 return theta @ self._columns_at(centred, orders[0] == 0)[stratum].T
 
-            axis = Axis.of(self.t_name, np.array([0, self.edges[-1]]))
+            axis = Axis.of(self.t_name, np.array([max(self.edges[0], 0), self.edges[-1]]))
             text = "log baseline hazard" + f" of {label}" * bool(label) + ", less the intercept"
             return Function(text, {"t": axis}, evaluate, plotted=False)
 
@@ -148,11 +151,24 @@ class Baseline(FamilyTerm):
             for j, label in enumerate(self.labels)
         }
 
-    def window_starts(self, times: Array) -> Array:
-        starts, (tied, before) = times - self.resolution, self.tied
-        is_tied = np.isin(times, tied)
-        starts[is_tied] = before[np.searchsorted(tied, times[is_tied])]
-        return starts
+    def windows(self, response: Response) -> tuple[Array, Array, Array]:
+        """By row: when it entered, when it was last known to be free of the event, and the time by
+        which the event had happened, or else the second again."""
+        times, is_event = response.values, response.censoring == 0
+        entry, starts = np.maximum(entries(response), self.edges[0]), times - self.resolution
+        if response.earliest is None:
+            is_tied = np.isin(times, self.tied[0])
+            starts[is_tied] = self.tied[1, np.searchsorted(self.tied[0], times[is_tied])]
+            # Someone who left within a window was last seen at its start. A row that carries on
+            # from such a time must then start there too.
+            bounds = np.unique(np.array([times, starts])[:, is_event], axis=1)
+            entry = np.where(np.isin(entry, times[~is_event]), _moved_back(entry, bounds), entry)
+            starts = np.where(is_event, starts, _moved_back(times, bounds))
+        else:
+            starts = np.where(is_event, np.minimum(response.earliest, starts), times)
+        entry = np.maximum(entry, self.edges[0])
+        starts = np.maximum(starts, entry)
+        return entry, starts, np.where(is_event, times, starts)
 
     def span(self, strata: Array, start: Array, stop: Array) -> Span:
         return Span(self.edges, len(self.labels), strata, start, stop)
@@ -178,12 +194,45 @@ class Baseline(FamilyTerm):
         nearest = np.searchsorted(tied, times)
         return np.where(times > before[nearest], tied[nearest], times)
 
-    def entry_times(self, response: Response) -> Array:
-        entry = np.zeros(len(response.values)) if response.entry is None else response.entry
-        return np.where(entry > 0, entry, self.edges[0])
+    def imputed(self, response: Response, hazards: Array, eta: Array) -> Response:
+        """With a time drawn from the model for each event that lies in an interval, so that what
+        holds for exact times holds for these. `hazards` are of one draw."""
+        assert response.strata is not None
+        if response.earliest is None:
+            return response
+        _, starts, stops = self.windows(response)
+        before, within = (
+            self.span(response.strata, *ends).integral(hazards)
+            for ends in ((0 * starts + self.edges[0], starts), (starts, stops))
+        )
+        shares = np.empty(len(eta))  # by rank, so that the rows' order does not matter
+        shares[np.lexsort((eta.round(8), starts, stops))] = np.random.default_rng(0).random(len(eta))
+        amounts = before - np.log1p(shares * np.expm1(-within * np.exp(eta))) * np.exp(-eta)
+        times = np.clip(self.times_at(hazards[None], response.strata, amounts[None])[0], starts, stops)
+        values = np.where(response.earliest < response.values, times, response.values)
+        return replace(response, values=values, earliest=None)
 
     def bound(self, response: Response) -> Exposure:
         return Exposure(self, response)
+
+
+def _edges(events: Array, start: float, last: float) -> Array:
+    """Of the cells: some by the events' ranks, and some evenly in time."""
+    ranks = np.quantile(events, np.linspace(0, 1, _BY_RANK), method="inverted_cdf")
+    even = np.linspace(start, last, _BY_TIME + 1)
+    if are_grouped(events):  # nothing is known within a window, so none is cut
+        visits = np.union1d(events, [last])
+        even = visits[np.searchsorted(visits, even)]
+    edges = np.unique(np.concatenate([[start], ranks, even]))
+    edges = edges[np.append(True, np.diff(edges) > 1e-12 * last)]
+    return edges if len(edges) > 2 else np.linspace(start, last, 3)
+
+
+def _moved_back(times: Array, windows: Array) -> Array:
+    """Those inside one of the (2, count) windows, given by rising end and start, to its start."""
+    ends, starts = np.column_stack([windows, [np.inf, np.inf]])
+    starts = np.minimum.accumulate(starts[::-1])[::-1]  # a visit's window may hold exact events
+    return np.minimum(times, starts[np.searchsorted(ends, times, "right")])
 
 
 class Span:
@@ -222,14 +271,17 @@ class Exposure(RowValues):
     def __init__(self, term: Baseline, response: Response) -> None:
         assert response.strata is not None
         self.term, self.family, self.strata = term, cast(Cox, response.family), response.strata
-        self.entry, times = term.entry_times(response), response.values
+        self.entry, starts, stops = term.windows(response)
         self.is_event = response.censoring == 0
-        starts = np.where(self.is_event, np.maximum(term.window_starts(times), self.entry), times)
         self.spans = (
             term.span(self.strata, self.entry, starts),
-            term.span(self.strata, starts, times),
+            term.span(self.strata, starts, stops),
         )
-        self.log_widths = np.log(np.where(self.is_event, times - starts, 1))
+        # An event in a given interval has a probability, and any other a density.
+        has_density = self.is_event.copy()
+        if response.earliest is not None:
+            has_density &= response.earliest == response.values
+        self.log_widths = np.log(np.where(has_density, stops - starts, 1))
 
     def _amounts(self, hazards: Array, rows: Any = slice(None)) -> list[Array]:
         return [np.maximum(span.integral(hazards, rows), _TINY) for span in self.spans]
@@ -254,9 +306,12 @@ class Exposure(RowValues):
         first, second = (s.integral(cells.T * hazards) / a for s, a in zip(self.spans, amounts))
         before, within = self.family.hessian(eta, np.log(amounts))
         columns = (first * before + second * within) / (before + within)
-        whole = (cells.T * self._by_cell(hazards, amounts, [counts * before])) @ cells
-        whole += (second * counts * within) @ second.T
-        return columns.T, whole - (columns * counts * (before + within)) @ columns.T
+        # A window of several cells does not say in which the event was: that information is lost.
+        lost = self.family.gradient(1.0 * self.is_event, counts, eta, [*np.log(amounts), 0])[1][1]
+        whole = (cells.T * self._by_cell(hazards, amounts, [counts * before, -counts * lost])) @ cells
+        whole += (second * counts * (within + lost)) @ second.T
+        sizes, axes = np.linalg.eigh(whole - (columns * counts * (before + within)) @ columns.T)
+        return columns.T, (axes * np.maximum(sizes, 0)) @ axes.T
 
     def symbolic_log_density(self, pt: Any, eta: Any, hazards: Any) -> Any:
         before, within = (span.integral(hazards) * pt.exp(eta) for span in self.spans)
