@@ -198,6 +198,11 @@ class Finding:
         return f"{self.message} {self.advice}".strip()
 
 
+def unchecked(what: str, reason: str) -> Finding:
+    """A check that cannot run says so, lest it be taken to have passed."""
+    return Finding("unchecked", False, f"Not checked: {what}, because {reason}.")
+
+
 @dataclass(frozen=True)
 class Edge:
     """An arrow of a path diagram, labelled from the summary row `row` if it has one."""

@@ -13,7 +13,7 @@ from bayesfd._inference.problem import Problem
 from bayesfd._inference.working import WorkingModel
 from bayesfd._support import progress
 from bayesfd._support.arrays import Array
-from bayesfd._support.errors import DataError
+from bayesfd._support.errors import NoModeError
 from bayesfd._support.parallel import run_all
 
 _RIVAL_MARGIN = 2.0
@@ -32,7 +32,7 @@ def find_mode(problem: Problem, rho: Array | None = None) -> Mode:
     rho = np.array([scale.start for scale in prior.scales]) if rho is None else rho
     found = _ranked_modes(problem, rho, problem.starts or [prior.origin()])
     if not found:
-        raise DataError(
+        raise NoModeError(
             "The model cannot be evaluated at its starting point. Check the offset and any fixed "
             "smoothing or priors for extreme values, or use the family's default link."
         )

@@ -24,10 +24,10 @@ from bayesfd._methods.regression import Regression
 from bayesfd._posterior.abilities import Growing
 from bayesfd._posterior.description import Description
 from bayesfd._posterior.scores import Scores
-from bayesfd._results import Finding
+from bayesfd._results import Finding, unchecked
 from bayesfd._support import progress
 from bayesfd._support.arrays import Array
-from bayesfd._support.errors import DataError
+from bayesfd._support.errors import NoModeError
 from bayesfd._terms.refinement import COMPONENTS, LEVEL, Refinement
 
 _D = TypeVar("_D", bound=Description)
@@ -52,7 +52,8 @@ def grown(describe: Callable[[Sizes], _D], table: Table, sizes: Sizes | None = N
             modes: list[Mode] = model.linear_modes() if isinstance(model, Growing) else []
             if not (needed := _needed(model, modes, table, sizes)):
                 return _settled(model, modes, table)
-        except DataError:  # it has no mode, which fitting will say
+        except NoModeError:  # if that is the model's own, fitting will say so
+            model.omissions = [unchecked("the bases and the assumptions", "no mode was found")]
             return model
         sizes.needed |= needed
         del model, modes  # before the next design is built

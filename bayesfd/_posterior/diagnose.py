@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesfd._posterior.abilities import HasClasses
 from bayesfd._posterior.posterior import Posterior
-from bayesfd._results import Finding
+from bayesfd._results import Finding, unchecked
 from bayesfd._support.types import LooResult
 
 _R_HAT = 1.01
@@ -60,8 +60,13 @@ class Diagnosis:
         return iter(self.findings)
 
     def __repr__(self) -> str:
-        marks = ("PROBLEM" if f.problem else "note" if f.is_note else "ok" for f in self.findings)
-        return "\n".join(f"{mark:7} {finding}" for mark, finding in zip(marks, self.findings))
+        return "\n".join(f"{_mark(finding):7} {finding}" for finding in self.findings)
+
+
+def _mark(finding: Finding) -> str:
+    if finding.check == "unchecked":
+        return "skipped"
+    return "PROBLEM" if finding.problem else "note" if finding.is_note else "ok"
 
 
 def _finding(check: str, problem: object, message: str, advice: str) -> Finding:
@@ -75,6 +80,8 @@ def quick_findings(posterior: Posterior) -> list[Finding]:
     if posterior.user_likelihood is None:  # these read the residuals of our own family
         findings += posterior.description.omissions + _basis_size(posterior)
         findings += _overdispersion(posterior) + _exact_fit(posterior)
+    else:
+        findings.append(unchecked("the bases and the assumptions", "the likelihood is your own"))
     return findings + posterior.description.findings(posterior.draws)
 
 
@@ -111,17 +118,17 @@ def _overdispersion(posterior: Posterior) -> list[Finding]:
         variance, link = response.trials * unit, response.family.link
         if response.blur is not None:
             variance += response.blur * (response.trials * link.slope(link.link(mean))) ** 2
-        counts = np.ones(len(mean)) if response.weights is None else response.weights
+        copies = response.copies
         # Counts that are nearly certain say nothing of dispersion, and would swamp the ratio.
-        trust = np.minimum(variance, 1) * (counts > 0)
+        trust = np.minimum(variance, 1)
         squares = (response.values - response.trials * mean) ** 2 / np.maximum(variance, 1e-12)
-        left = max(1 - draws.freedom.sum() / len(mean) / len(description.scalar_responses()), 0.05)
-        ratio = squares @ trust / trust.sum() / left
+        left = max(1 - draws.freedom.sum() / copies.sum() / len(description.scalar_responses()), 0.05)
+        ratio = (copies * trust) @ squares / (copies @ trust) / left
         # The variance of a squared Pearson residual.
         spread = 2 + (1 - 6 * unit * (response.family_name == "binomial")) / np.maximum(
             variance, 1e-12
         )
-        error = np.sqrt(trust**2 @ np.maximum(spread, 0.5) / left) / trust.sum()
+        error = np.sqrt((copies * trust**2) @ np.maximum(spread, 0.5) / left) / (copies @ trust)
         message = f"'{response.name}' has {ratio:.2f} times the variance that its family allows."
         advice = "Bands are too narrow: " + (
             'use family="negative_binomial" or "quasi_poisson".'

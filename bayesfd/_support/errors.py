@@ -22,6 +22,10 @@ class DataError(ValueError):
     """
 
 
+class NoModeError(DataError):
+    """The likelihood is not finite where the search for the mode starts."""
+
+
 class FormulaError(ValueError):
     """A formula, specification, name or option is wrong. The message says which.
 

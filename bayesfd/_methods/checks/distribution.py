@@ -8,7 +8,7 @@ from scipy import special
 from bayesfd._families.blur import Law
 from bayesfd._methods.checks.linear_fit import LinearFit, spelt, without_levels
 from bayesfd._posterior import variance
-from bayesfd._results import Finding
+from bayesfd._results import Finding, unchecked
 from bayesfd._support.arrays import Array
 from bayesfd._terms.curve_term import CurveTerm
 from bayesfd._terms.dispersion import Dispersion
@@ -22,6 +22,8 @@ _INFLATION, _LOG_SD_SPREAD = 1.5, 1 / 3
 _REPLICATES, _ROWS = 60, 1000
 _Z_SKEW, _Z_TAILS = 3.5, 4.5  # the second statistic is itself skewed
 _FEW_COUNTS = 2.0  # in units of the dispersion; below, a squared residual is too wild to judge by
+_MOST_LEVERAGE = 0.4  # on average; beyond it the residuals at the mode say little of the family
+_SHAPE = "skew, outliers and bounds"
 _OWN_LIKELIHOOD = "put predictor() in a PyMC model of your own"
 
 
@@ -31,17 +33,19 @@ def distribution(fit: LinearFit) -> list[Finding]:
     if response.levels or response.is_survival:
         return []
     if response.censoring is not None:
-        return _censored_variance(fit)
+        return [*_censored_variance(fit), unchecked(_SHAPE, "the response is censored")]
     is_sparse = response.family.is_quasi and np.median(fit.residuals.weights) < _FEW_COUNTS
-    unequal = (
-        None
-        if response.is_discrete or is_sparse
-        else _unequal_variance(fit, fit.residuals.standardised)
-    )
-    # Where each row has an effect of its own, the mode says little of the family.
-    is_telling = response.blur is None and not response.family.is_quasi
-    is_telling &= fit.residuals.leverage.mean() < 0.4
-    shape = _shape(fit) if is_telling else []
+    if is_sparse:
+        return [unchecked("the variance function", "most of the counts are too small to show it")]
+    unequal = None if response.is_discrete else _unequal_variance(fit, fit.standardised)
+    if response.family.is_quasi:  # which claims no shape
+        shape = []
+    elif response.blur is not None:
+        shape = [unchecked(_SHAPE, "the error in the curves is mixed with the noise")]
+    elif fit.residuals.leverage.mean() >= _MOST_LEVERAGE:
+        shape = [unchecked(_SHAPE, "the model has nearly an effect for each row")]
+    else:
+        shape = _shape(fit)
     if unequal is None or (shape and shape[0].check == "bound"):
         return shape
     return [unequal]
@@ -77,7 +81,9 @@ def _formula_text(term: Term) -> str | None:
 
 
 def _unequal_variance(fit: LinearFit, errors: Array) -> Finding | None:
-    (covariates, _, plain), *others = fit.terms()
+    rows = fit.glm.response.counts > 0
+    (covariates, _, plain), *others = [(term, at, part[rows]) for term, at, part in fit.terms()]
+    errors = errors[rows]
     candidates: dict[str, Array] = {}
     for label, column in zip(covariates.coefficient_labels(), plain.T):
         if label != "Intercept":
@@ -93,7 +99,7 @@ def _unequal_variance(fit: LinearFit, errors: Array) -> Finding | None:
     found = [
         (variance.p_value(errors, c) * 2 * len(candidates), text) for text, c in candidates.items()
     ]
-    of_mean = variance.with_square(fit.residuals.eta)
+    of_mean = variance.with_square(fit.residuals.eta[rows])
     p_value, text = min([(variance.p_value(errors, of_mean) * 2, ""), *found])
     if p_value > fit.level:
         return None
@@ -138,15 +144,16 @@ def _shape(fit: LinearFit) -> list[Finding]:
     y, n, family = response.values[rows], response.trials[rows], response.family
     mean = np.tile(family.mean(eta), (_REPLICATES, 1))
     replicates = family.draw(np.random.default_rng(0), n, mean, aux)
-    if finding := _bound(fit, y, replicates):
+    copies = response.copies[rows]
+    if finding := _bound(fit, y, replicates, copies):
         return [finding]
     if response.is_discrete:
-        return _zeros(fit, y, replicates)
-    if glm.row_weights is not None:  # which may be precisions, that the replicates lack
-        return []
+        return _zeros(fit, y, replicates, copies)
+    if (copies != response.counts[rows]).any():
+        return [unchecked("skew and outliers", "weights that are not counts may be precisions")]
     law = Law(family, np.vstack([y, replicates]), n, False)
     errors = law.gradient(eta, aux)[0] / np.sqrt(law.information(eta, aux))
-    errors[0] /= np.sqrt(1 - fit.residuals.leverage[rows])
+    errors[0] /= np.sqrt(1 - fit.residuals.leverage[rows] / copies)
     errors -= errors.mean(axis=1, keepdims=True)
     sizes, squares = np.abs(errors), (errors**2).mean(axis=1)
     tails, skew = np.log(squares / sizes.mean(axis=1) ** 2), (errors * sizes).mean(axis=1) / squares
@@ -170,28 +177,30 @@ def _shape(fit: LinearFit) -> list[Finding]:
     return [Finding("tails", True, message, f"Predictive intervals and LOO are off: {advice}.")]
 
 
-def _bound(fit: LinearFit, y: Array, replicates: Array) -> Finding | None:
+def _bound(fit: LinearFit, y: Array, replicates: Array, copies: Array) -> Finding | None:
     """A pile of rows at an end of the range, which the model would carry on past."""
     for sign, word, side in ((1, "ceiling", "upper"), (-1, "floor", "lower")):
         end = sign * (sign * y).max()
         # What would be rounded to the end is not beyond it.
         edge = sign * end + np.diff(np.unique(sign * y)[-2:]).sum() / 2
-        piled, expected = (y == end).sum(), (sign * replicates > edge).sum(axis=1).mean()
-        if piled >= max(5, 0.05 * len(y)) and expected > max(5, 0.025 * len(y)):
+        piled, expected = (y == end) @ copies, ((sign * replicates > edge) @ copies).mean()
+        count = copies.sum()
+        if piled >= max(5, 0.05 * count) and expected > max(5, 0.025 * count):
             return Finding(
                 "bound",
                 True,
-                f"'{fit.name}' has a {word}: {piled / len(y):.0%} of the rows are at {end:g}, and "
-                f"the model puts {expected / len(y):.0%} beyond it.",
+                f"'{fit.name}' has a {word}: {piled / count:.0%} of the rows are at {end:g}, and "
+                f"the model puts {expected / count:.0%} beyond it.",
                 "Effects are biased towards zero. For a score out of n, write y | trials(n) with "
                 f'family="binomial"; for a limit of detection, y | cens({side}={end:g}).',
             )
     return None
 
 
-def _zeros(fit: LinearFit, y: Array, replicates: Array) -> list[Finding]:
-    seen, expected = (y == 0).mean(), (replicates == 0).mean(axis=1)
-    if seen - expected.mean() < max(0.05, 3.5 * expected.std()):
+def _zeros(fit: LinearFit, y: Array, replicates: Array, copies: Array) -> list[Finding]:
+    seen, expected = np.average(y == 0, weights=copies), (replicates == 0) @ copies / copies.sum()
+    sd = np.sqrt((replicates == 0).var(axis=0) @ copies) / copies.sum()
+    if seen - expected.mean() < max(0.05, 3.5 * sd):
         return []
     advice = (
         'Try family="negative_binomial"; if they remain,'

@@ -23,13 +23,15 @@ def informative_gaps(fit: LinearFit) -> list[Finding]:
         curves = fit.table.curves(source.variable)
         surveyed = survey(curves, source.variable)
         counts = np.log(surveyed["count"].to_numpy())
+        seen = fit.observations(counts)
+        counts = counts[seen.rows]
         if not np.ptp(counts):
             continue
         counts = (counts - counts.mean()) / counts.std()
         frame = np.linalg.svd(np.vander(counts, 3), full_matrices=False)[0][
             :, : len(np.unique(counts))
         ]
-        errors, width = fit.errors - fit.errors.mean(), frame.shape[1] - 1
+        errors, width = seen.errors - seen.errors.mean(), frame.shape[1] - 1
         share = ((errors @ frame) ** 2).sum() / (errors @ errors)
         p_value = share_p_value(share, len(errors), width)
         if p_value < fit.level and share > _SHARE:

@@ -20,7 +20,8 @@ def proportional_hazards(fit: LinearFit) -> list[Finding]:
             f"The effect of '{name}' changes over time (p = {drift.p_value:.1g}), so its hazard "
             "ratio is only an average, and survival curves are off.",
             f'See plot(kind="proportional"). For a category, write strata({spelt(name)}); or split '
-            "each row's time into periods with entry(), and let the effect differ by period.",
+            f"each row's time into periods with entry(), and write {spelt(name)}:period + "
+            "strata(period).",
         )
         for name, drift in found.items()
         if drift.p_value < 2 * fit.level / len(found) and drift.change > _CHANGE

@@ -10,12 +10,28 @@ from typing import cast
 import numpy as np
 
 from bayesfd._data.table import Table
+from bayesfd._families.follow_up import spells
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Mode
 from bayesfd._posterior.scores import Residuals
 from bayesfd._support.arrays import Array
 from bayesfd._terms.design import Design, Inputs
 from bayesfd._terms.term import Term
+
+TOO_NARROW = "Bands are too narrow and tests too bold"
+FEWEST_ROWS = 20
+# A check's chance of a false alarm is shared among columns only beyond this many, so that a verdict
+# does not turn on which other columns an ordinary table has.
+_USUAL_COLUMNS = 6
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The rows that count, with those of a follow-up that was split taken as one."""
+
+    rows: Array  # the last of each
+    errors: Array  # standardised residuals, of which no outlier counts for more than three sds
+    weights: Array  # the information about eta
 
 
 @dataclass(frozen=True)
@@ -41,17 +57,35 @@ class LinearFit:
     def level(self) -> float:
         return 0.005 / self.responses
 
+    def level_among(self, columns: int) -> float:
+        return self.level / 2 / max(1, columns / _USUAL_COLUMNS)
+
     @cached_property
     def residuals(self) -> Residuals:
         return Residuals.of(self.glm, self.mode.at, self.mode.problem.n_aux)
 
     @cached_property
-    def errors(self) -> Array:
-        """Standardised residuals, of which no outlier counts for more than three sds."""
+    def standardised(self) -> Array:
+        """Each row's residual; of one copy, where its weight is a count."""
+        copies = np.maximum(self.glm.response.copies, 1)
+        return self.residuals.pearson / np.sqrt(copies - self.residuals.leverage)
+
+    def observations(self, *keys: Array) -> Observations:
+        """Split rows are joined only where they agree in the keys, so these hold for each."""
+        response, residuals = self.glm.response, self.residuals
+        copies = np.maximum(response.copies, 1)
         # An early event expected so little that its Pearson residual would swamp the others.
-        is_survival = self.glm.response.is_survival
-        values = self.residuals.score if is_survival else self.residuals.standardised
-        return np.clip(values / (values.std() + 1e-300), -3, 3)
+        values = residuals.score / copies if response.is_survival else self.standardised
+        codes = spells(response, *keys)
+        order = np.lexsort((response.values, codes))
+        rows = order[np.append(np.diff(codes[order]) > 0, True)]
+        counted = response.counts[rows] > 0
+        values, weights = (
+            np.bincount(codes, v)[counted] for v in (values, residuals.weights / copies)
+        )
+        return Observations(
+            rows[counted], np.clip(values / (values.std() + 1e-300), -3, 3), weights
+        )
 
     def terms(self) -> list[tuple[Term, slice, Array]]:
         """Each, with its place in theta and its columns."""

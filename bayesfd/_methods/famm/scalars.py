@@ -10,16 +10,16 @@ from bayesfd._inference.glm import Glm
 from bayesfd._inference.problem import Problem
 from bayesfd._inference.search import find_mode
 from bayesfd._methods.checks.dependence import left_out_groups
-from bayesfd._methods.checks.linear_fit import LinearFit
+from bayesfd._methods.checks.linear_fit import FEWEST_ROWS, LinearFit
 from bayesfd._methods.regression import design_prior, null_model
 from bayesfd._posterior.abilities import NullModel
 from bayesfd._priors.distributions import PriorChoices
 from bayesfd._priors.gaussian import GaussianPrior
-from bayesfd._results import Finding
+from bayesfd._results import Finding, unchecked
 from bayesfd._support.arrays import Array
 from bayesfd._terms.design import Design, Inputs
 
-_TESTED, _CHECKED, _FEWEST_ROWS = 5, 2, 20
+_TESTED, _CHECKED = 5, 2
 _SLIGHT = 0.25  # one score is only a part of the curves' variation
 
 
@@ -48,8 +48,10 @@ def null_models(
 def dependence(
     curves: Array, name: str, design: Design, inputs: Inputs, table: Table
 ) -> list[Finding]:
-    if len(curves) < _FEWEST_ROWS or not inputs.matrix.size:
-        return []
+    if len(curves) < FEWEST_ROWS:
+        return [unchecked("groups that were left out", f"there are under {FEWEST_ROWS} curves")]
+    if not inputs.matrix.size:
+        return [unchecked("groups that were left out", "the model has no intercept or covariate")]
     for response, _, plain, prior in _models(curves, name, _CHECKED, design, inputs)[::-1]:
         mode = find_mode(Problem(Glm.of(response, design, plain), prior))
         if found := left_out_groups(LinearFit(mode, design, plain, table, _CHECKED, _SLIGHT)):
