@@ -1,0 +1,366 @@
+"""Size, power and coverage of the four papers' methods, on defaults, with known effects and nulls
+planted on real curves."""
+
+import pickle
+import zlib
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from common import arguments, first_visits, grid, read_data, run, short_run, show
+from scipy.special import expit
+
+import bayesfd as bfd
+from bayesfd._fpca.reduced_rank import ReducedRank
+from bayesfd._posterior.posterior import Posterior
+from bayesfd._splines.quadrature import trapezoid_weights
+
+# The table, its curves, and the response whose residuals serve as noise.
+SOURCES = {
+    "dti": (lambda: first_visits().query("case == 1"), "cca_", "pasat"),
+    "gait": (lambda: read_data("gait/gait.csv"), "force_", "speed"),
+    "tecator": (bfd.datasets.tecator, "absorbance_", "fat"),
+    "gasoline": (lambda: read_data("gasoline/gasoline.csv"), "nir_", "octane"),
+    "fuel": (lambda: read_data("fuel/fuel.csv"), "uvvis_", "heatan"),
+}
+NOISES = ("resampled", "in place", "binary")
+SIGNAL = 1.5  # in sds of the noise, or in log odds
+DRAWS = 400
+SIZE, SIZE_ON_ONE, COVERAGE = 0.07, 0.10, 0.92
+
+
+def _remembered(function):
+    """The FPCA of a source is the same in every replicate, and is most of a fit's time."""
+    results = {}
+
+    def call(*args):
+        key = pickle.dumps([vars(a).get("loadings", vars(a).get("cross", a)) if hasattr(a, "__dict__") else a for a in args])
+        if key not in results:
+            results[key] = function(*args)
+        return results[key]
+
+    return call
+
+
+ReducedRank.learn = staticmethod(_remembered(ReducedRank.learn))
+ReducedRank.bootstrap = _remembered(ReducedRank.bootstrap)
+
+
+def standard(values):
+    return (values - values.mean(axis=0)) / values.std(axis=0)
+
+
+@cache
+def read_source(name):
+    """The curves, and the studentised residuals of the response on eight principal scores."""
+    read, prefix, response = SOURCES[name]
+    table = read()
+    x, y = table.filter(like=prefix).to_numpy(), table[response].to_numpy(float)
+    frame = np.linalg.svd(x - x.mean(axis=0), full_matrices=False)[0][:, :8]
+    residuals = y - y.mean() - frame @ (y @ frame)
+    return x, standard(residuals / np.sqrt(1 - (frame**2).sum(axis=1)))
+
+
+@dataclass
+class Trial:
+    """One data set in the making, and the rows of results that it has given."""
+
+    source: str
+    noise: str
+    method: str
+    rng: np.random.Generator
+
+    def __post_init__(self):
+        self.x, self.residuals = read_source(self.source)
+        self.n, self.t = len(self.x), np.linspace(0, 1, self.x.shape[1])
+        self.family = "bernoulli" if self.noise == "binary" else "gaussian"
+        self.rows = []
+
+    def shape(self):
+        """A wave, a line, a bump, or a peak and a trough, each placed at random."""
+        t, (u, v) = self.t, self.rng.uniform(size=2)
+        first, second = (np.exp(-(((t - at) / 0.1) ** 2) / 2) for at in (0.15 + 0.3 * u, 0.55 + 0.3 * v))
+        shapes = np.cos((2 + 6 * u) * t + 2 * np.pi * v), t - 2 * u + 0.5, first, first - second
+        return shapes[self.rng.integers(4)] * self.rng.choice([-1, 1])
+
+    def component(self, x=None):
+        """A coefficient function, and its integrals against the curves, of mean 0 and sd 1."""
+        beta = self.shape()
+        scores = (self.x if x is None else x) @ (beta * trapezoid_weights(self.t))
+        return beta / scores.std(), standard(scores)
+
+    def covariate(self):
+        """It shares a quarter of its variance with the curves."""
+        return 0.5 * self.component()[1] + np.sqrt(0.75) * self.rng.standard_normal(self.n)
+
+    def errors(self):
+        """In place, each curve keeps its own residual, and with it any unequal variance."""
+        if self.noise == "in place":
+            return self.residuals * self.rng.choice([-1, 1], self.n)
+        return self.rng.choice(self.residuals, self.n)
+
+    def response(self, eta):
+        return self.rng.binomial(1, expit(eta)) if self.noise == "binary" else eta + self.errors()
+
+    def fit(self, model):
+        seed = int(self.rng.integers(2**31))
+        if self.method == "sample":
+            return short_run(model, DRAWS, seed)
+        return model.fit("map", DRAWS, 1, seed)
+
+    def record(self, kind, what, value):
+        self.rows.append({"kind": kind, "what": what, "value": float(value)})
+
+    def test(self, kind, what, model, name, null="zero"):
+        """`model` may be a fit. A score test needs no draws."""
+        if not isinstance(model, bfd.Fit):
+            model = bfd.Fit(model, Posterior(model._description, None, 0, {}))
+        self.record(kind, what, model.test(name, null).reject)
+
+    def covers(self, what, ends, truth, whole=False):
+        """Over the part of a function that the fit does not mark as unsupported."""
+        holds = np.asarray((ends["lower"] <= truth) & (truth <= ends["upper"]))
+        holds = holds[np.asarray(ends["supported"])] if "supported" in ends else holds
+        if holds.size:
+            self.record("coverage", what, holds.all() if whole else holds.mean())
+
+    def bands(self, what, fit, name, truth, at=None):
+        for kind in ("pointwise", "simultaneous"):
+            band = fit.band(name, kind=kind, at=at)
+            self.covers(f"{what}, {kind}", band, truth, kind == "simultaneous")
+
+
+def parameters(fit):
+    """The summary's intervals, without its tests."""
+    rows = {
+        row: np.quantile(values[1:], [0.025, 0.975])
+        for quantity in fit._posterior.quantities
+        if quantity.summarised
+        for row, values in zip(quantity.rows, quantity.values.reshape(len(quantity.values), -1).T)
+    }
+    return pd.DataFrame(rows, ["lower", "upper"]).T
+
+
+def fgam(trial):
+    beta, scores = trial.component()
+    z, w, group = trial.covariate(), trial.covariate(), trial.rng.choice(["a", "b"], trial.n)
+    data = {"x": trial.x, "z": z, "w": w, "g": group}
+
+    def model(terms, eta):
+        return bfd.FGAM(f"y ~ {terms}", data | {"y": trial.response(eta)}, trial.family)
+
+    linear = SIGNAL * scores + 0.5 * z
+    fit = trial.fit(model("z + w + lf(x)", linear))
+    trial.covers("covariate", parameters(fit).loc[["z", "w"]], [0.5, 0])
+    trial.bands("lf", fit, "x", SIGNAL * beta)
+    trial.covers("lf, average", fit.average("x"), SIGNAL * beta @ trapezoid_weights(trial.t))
+    trial.covers("lf, predictor", fit.predict(kind="link"), linear)
+    trial.test("size", "covariate", fit, "w")
+    trial.test("power", "covariate", fit, "z")
+    trial.test("size", "additive", fit, "x", "additive")
+    product = standard(trial.component()[1] * trial.component()[1])
+    trial.test("power", "additive", model("z + lf(x)", linear + product), "x", "additive")
+    for term in ("lf", "af"):
+        trial.test("size", term, model(f"z + {term}(x)", 0.5 * z), "x")
+        trial.test("power", term, model(f"z + {term}(x)", 0.5 * z + 0.5 * scores), "x")
+    trial.test("size", "fpc", model("z + fpc(x)", 0.5 * z), "x")
+    trial.test("power", "fpc", model("z + fpc(x)", 0.5 * z + 0.5 * scores), "x")
+    trial.test("size", "covariate beside fpc", model("z + w + fpc(x)", linear), "w")
+    trial.test("size", "af is linear", model("z + af(x)", linear), "x", "linear")
+    bend = standard(standard(trial.x) ** 2 @ (trial.shape() * trapezoid_weights(trial.t)))
+    fit = trial.fit(model("z + af(x)", linear + bend))
+    trial.test("power", "af is linear", fit, "x", "linear")
+    trial.covers("af, predictor", fit.predict(kind="link"), linear + bend)
+    by_group, differs = "z + g + lf(x, by=g)", (group == "a") * trial.component()[1]
+    trial.test("size", "lf is equal", model(by_group, linear), "x", "equal")
+    trial.test("power", "lf is equal", model(by_group, linear + differs), "x", "equal")
+
+
+def gfera(trial):
+    """The second set is the source's curves in another order, and the third a block of scalars."""
+    other, block = trial.rng.permutation(trial.x), np.column_stack([trial.covariate() for _ in "abc"])
+    weights = trial.rng.standard_normal(3)
+    weights /= (standard(block) @ weights).std()
+    truths = {"x": trial.component(), "other": trial.component(other)}
+    truths["block"] = weights, standard(block) @ weights
+    scores = np.column_stack([each for _, each in truths.values()])
+    data = {"x": trial.x, "other": other, **dict(zip("abc", block.T))}
+
+    def model(*loadings):
+        ys = {f"y{j}": trial.response(scores @ each) for j, each in enumerate(loadings)}
+        formula = f"{' + '.join(ys)} ~ x + other + block"
+        return bfd.GFERA(formula, data | ys, trial.family, {"block": list("abc")})
+
+    def sides(fit):
+        """A component's sign is arbitrary, so it is matched to that of the true scores."""
+        found = fit.scores()
+        return found, np.sign((found["estimate"][list(truths)].to_numpy() * scores).sum(axis=0))
+
+    loadings = trial.rng.uniform(0.4, SIGNAL, (2, 3)) * trial.rng.choice([-1, 1], (2, 3))
+    fit = trial.fit(model(loadings[0]))
+    (found, side), table = sides(fit), parameters(fit)
+    signed = side * loadings[0]
+    trial.covers("loading of curves", table.loc[["loading[x]", "loading[other]"]], signed[:2])
+    trial.covers("loading of a block", table.loc["loading[block]"], signed[2])
+    trial.covers("weights of a block", table.loc[[f"weight[{c}]" for c in "abc"]], side[2] * weights)
+    trial.bands("weight function", fit, "weight[x]", side[0] * truths["x"][0])
+    trial.covers("scores", {end: found[end][list(truths)] for end in ("lower", "upper")}, side * scores)
+    trial.test("size", "set of curves", model(loadings[0] * [0, 1, 1]), "x")
+    trial.test("size", "block", model(loadings[0] * [1, 1, 0]), "block")
+    weak = model([0.5, loadings[0, 1], 0.5])
+    trial.test("power", "set of curves", weak, "x")
+    trial.test("power", "block", weak, "block")
+    if trial.rng.uniform() < 1 / 3:  # slower
+        fit = trial.fit(model(*loadings))
+        rows = [f"loading[{name}, y{j}]" for j in range(2) for name in truths]
+        signed = (sides(fit)[1] * loadings).ravel()
+        trial.covers("loadings, two responses", parameters(fit).loc[rows], signed)
+    trial.test("size", "set, two responses", model(*loadings * [0, 1, 1]), "x")
+
+
+def _index_data(trial):
+    """The index's variables, its direction, and S, which is a line, a wave or a parabola."""
+    z = np.column_stack([trial.covariate(), trial.rng.standard_normal(trial.n)])
+    angle = trial.rng.uniform(-1, 1)
+    theta = np.array([np.cos(angle), np.sin(angle)])
+    shape = [lambda u: u, lambda u: np.sin(1.5 * u), lambda u: (u + 0.5) ** 2][trial.rng.integers(3)]
+    seen = shape(z @ theta)
+    data = {"x": trial.x, "a": z[:, 0], "b": z[:, 1]}
+    return data, theta, lambda u: (shape(u) - seen.mean()) / seen.std()
+
+
+def _index_model(trial, data, eta):
+    data = data | {"y": trial.response(eta)}
+    return bfd.SingleIndex("y ~ a + b", data, "x", ["a", "b"], family=trial.family)
+
+
+def index_tests(trial):
+    data, theta, link = _index_data(trial)
+    plain, main = 0.5 * data["a"], SIGNAL * trial.component()[1]
+    product = link(theta[0] * data["a"] + theta[1] * data["b"]) * trial.component()[1]
+    model = _index_model(trial, data, plain + main)
+    trial.test("size", "link", model, "link")
+    trial.test("size", "covariate", model, "b")
+    trial.test("size", "curves", _index_model(trial, data, plain), "x")
+    model = _index_model(trial, data, plain + main + 0.7 * product)
+    trial.test("power", "link", model, "link")
+    trial.test("size", "covariate, with an interaction", model, "b")
+    trial.test("power", "curves", _index_model(trial, data, plain + 0.5 * main / SIGNAL), "x")
+
+
+def index_intervals(trial):
+    """The model's coefficient functions lie in the span of the components, so the truths do too."""
+    data, theta, link = _index_data(trial)
+    fpca = bfd.FPCA(trial.x)
+    xi, psi = fpca.scores, fpca.eigenfunctions
+    first, second = (psi @ (trial.shape() * trapezoid_weights(trial.t)) for _ in range(2))
+    alpha1, alpha2 = SIGNAL * first / (xi @ first).std(), second / np.linalg.norm(second)
+    height, index = 1 / (xi @ alpha2).std(), theta[0] * data["a"] + theta[1] * data["b"]
+    eta = 0.5 * data["a"] + xi @ alpha1 + height * link(index) * (xi @ alpha2)
+    fit = trial.fit(_index_model(trial, data, eta))
+    table, count = parameters(fit), fit.model.n_components
+    alpha1, alpha2 = (np.pad(each, (0, count))[:count] for each in (alpha1, alpha2))
+    # α2 and S may change sign together.
+    main_at, along = [f"alpha1[{j + 1}]" for j in range(count)], [f"alpha2[{j + 1}]" for j in range(count)]
+    shared = min(count, xi.shape[1])
+    estimate = table.loc[along].mean(axis=1).to_numpy()
+    side = np.sign((xi[:, :shared] @ estimate[:shared]) @ (xi[:, :shared] @ alpha2[:shared]))
+    trial.covers("covariate", table.loc[["a", "b"]], [0.5, 0])
+    trial.covers("theta", table.loc[["theta[a]", "theta[b]"]], theta)
+    trial.covers("alpha1", table.loc[main_at], alpha1)
+    trial.covers("alpha2", table.loc[along], side * alpha2)
+    trial.bands("main effect", fit, "main[x]", alpha1[:shared] @ psi[:shared], trial.t)
+    trial.bands("interaction", fit, "interaction[x]", side * alpha2[:shared] @ psi[:shared], trial.t)
+    u = np.quantile(index, np.linspace(0.05, 0.95, 19))
+    trial.bands("link", fit, "link", side * height * link(u), u)
+    trial.covers("predictor", fit.predict(kind="link"), eta)
+
+
+SPEC = "f =~ x; g =~ g1 + g2 + g3; h =~ h1 + h2; g ~ f + h"
+_POPULATION = 20  # copies of a source's curves
+
+
+def _path_data(trial, rows, scores, from_f, from_h):
+    """The traits h and g, and their indicators. g's own noise is the curves' residuals."""
+    rng, count = trial.rng, len(rows)
+    own = trial.residuals[rows] * rng.choice([-1, 1], count)
+    h = 0.4 * scores[rows] + rng.standard_normal(count)
+    g = from_f * scores[rows] + from_h * h
+    g += own if trial.noise == "in place" else rng.choice(trial.residuals, count)
+    traits = {"g1": g, "g2": g, "g3": g, "h1": h, "h2": h}
+    columns = {name: v + 0.5 * rng.choice(trial.residuals, count) for name, v in traits.items()}
+    return {"x": trial.x[rows], **columns}
+
+
+def fgsca(trial):
+    """Subjects are drawn from the source with replacement. A composite's truth is its own value
+    in a large population, at the same smoothing for each subject."""
+    scores, rows = trial.component()[1], trial.rng.integers(trial.n, size=trial.n)
+    effects = trial.rng.uniform(0.2, 0.6, 2)
+    model = bfd.FGSCA(SPEC, _path_data(trial, rows, scores, *effects))
+    fit = model.fit(trial.method, DRAWS // 2, 1, 0)
+    everyone = np.tile(np.arange(trial.n), _POPULATION)
+    smoothing = [_POPULATION * model._description.smoothing["f", axis] for axis in ("weight", "loading")]
+    large = bfd.FGSCA(SPEC, _path_data(trial, everyone, scores, *effects), smoothing=smoothing)
+    large = large.fit("map", 4, 1, 0)
+    truth = {
+        row: value
+        for quantity in large._posterior.quantities
+        if quantity.summarised
+        for row, value in zip(quantity.rows, np.ravel(quantity.values[0]))
+    }
+    ours, theirs = (each.scores({"x": trial.x})["estimate"]["f"] for each in (fit, large))
+    side, table = np.sign(ours @ theirs), parameters(fit)
+    truth["path[f->g]"] *= side
+    for kind in ("path", "weight", "loading", "R2", "FIT"):
+        names = [row for row in table.index if row.startswith(kind)]
+        trial.covers(kind, table.loc[names], [truth[row] for row in names])
+    for kind in ("weight", "loading", "mean"):
+        function = large.band(f"{kind}[f]")["estimate"].values * (1 if kind == "mean" else side)
+        trial.bands(f"{kind} function", fit, f"{kind}[f]", function)
+    trial.test("power", "path", fit, "f->g")
+    # With no path from h, nothing that the composite of h misses can pass for a path from f.
+    null = bfd.FGSCA(SPEC, _path_data(trial, np.arange(trial.n), scores, 0, 0))
+    null = null.fit("map", 4, 1, 0)
+    trial.test("size", "path from curves", null, "f->g")
+    trial.test("size", "path from columns", null, "h->g")
+
+
+# With the share of the replicates that each gets, for some are slow.
+PARTS = {
+    "fgam": (fgam, 1),
+    "gfera": (gfera, 1),
+    "index_tests": (index_tests, 1),
+    "index_intervals": (index_intervals, 1 / 3),
+    "fgsca": (fgsca, 1 / 3),
+}
+
+
+def one(part, source, method, replicate):
+    noises = NOISES[:2] if part == "fgsca" else NOISES
+    rng = np.random.default_rng([zlib.crc32(f"{part} {source}".encode()), replicate])
+    trial = Trial(source, noises[replicate % len(noises)], method, rng)
+    PARTS[part][0](trial)
+    return [row | {"noise": trial.noise} for row in trial.rows]
+
+
+def report(rows):
+    for kind, found in rows.groupby("kind"):
+        keys = ["part", "what"]
+        table = found.groupby(keys, sort=False)["value"].agg(all="mean", n="size")
+        for column in ("source", "noise"):
+            table = table.join(found.pivot_table("value", keys, column, sort=False))
+        worst = table[list(found["source"].unique())].max(axis=1)
+        missed = {"size": (table["all"] > SIZE) | (worst > SIZE_ON_ONE), "coverage": table["all"] < COVERAGE}
+        table[""] = np.where(missed.get(kind, False), "missed", "")
+        show(kind.capitalize(), table)
+
+
+if __name__ == "__main__":
+    args = arguments(__doc__, 150, tuple(PARTS))
+    cases = []
+    for part in args.parts:
+        count = int(args.replicates * PARTS[part][1])
+        cases += grid(part=[part], source=SOURCES, method=["map"], replicate=range(count))
+    report(run(one, cases, args.workers))
