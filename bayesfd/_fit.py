@@ -44,6 +44,7 @@ from bayesfd._report import html, text
 from bayesfd._results import Finding
 from bayesfd._support import compat
 from bayesfd._support.arrays import Array
+from bayesfd._support.blas import one_blas_thread
 from bayesfd._support.errors import (
     DataError,
     FitWarning,
@@ -54,7 +55,6 @@ from bayesfd._support.errors import (
     whole_number,
 )
 from bayesfd._support.files import PathLike, replacing
-from bayesfd._support.parallel import one_blas_thread
 from bayesfd._support.types import At, Data, Derivative, Executor, InferenceData, Labels, LooResult
 
 if TYPE_CHECKING:

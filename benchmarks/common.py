@@ -14,7 +14,8 @@ import pandas as pd
 import bayesfd as bfd
 from bayesfd._inference.nuts import Settings
 from bayesfd._posterior.posterior import Posterior
-from bayesfd._support.parallel import one_blas_thread, run_all
+from bayesfd._support.blas import one_blas_thread
+from bayesfd._support.parallel import run_all
 
 HERE = Path(__file__).resolve().parent
 DATA = Path(os.environ.get("BAYESFD_DATA", HERE.parent.parent / "shared" / "data"))

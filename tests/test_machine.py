@@ -24,8 +24,9 @@ from helpers import quick, wide
 import bayesfd as bfd
 from bayesfd._inference.compiling import compiled
 from bayesfd._support import blas, cores, forking, progress, quota
+from bayesfd._support.blas import one_blas_thread
 from bayesfd._support.files import replacing
-from bayesfd._support.parallel import attempt_all, one_blas_thread
+from bayesfd._support.parallel import attempt_all
 
 FIXTURES = Path(__file__).parent / "fixtures"
 PATIENCE = 60  # seconds, which only a failure waits for

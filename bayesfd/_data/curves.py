@@ -34,8 +34,9 @@ from bayesfd._splines.quadrature import trapezoid_weights
 from bayesfd._splines.smoother import Smoother
 from bayesfd._support import limits, progress
 from bayesfd._support.arrays import Array, blocks, consecutive
+from bayesfd._support.blas import one_blas_thread
 from bayesfd._support.errors import DataError, FormulaError, listed, warn, whole_number
-from bayesfd._support.parallel import one_blas_thread, run_all
+from bayesfd._support.parallel import run_all
 from bayesfd._support.types import Data
 
 if TYPE_CHECKING:

@@ -25,8 +25,8 @@ from bayesfd._posterior.abilities import HasCurveTerms
 from bayesfd._priors.distributions import Prior, PriorChoices
 from bayesfd._results import Function
 from bayesfd._support.arrays import Array
+from bayesfd._support.blas import one_blas_thread
 from bayesfd._support.errors import FormulaError
-from bayesfd._support.parallel import one_blas_thread
 from bayesfd._support.storage import stored
 from bayesfd._support.types import Data
 from bayesfd._terms.af import Surface

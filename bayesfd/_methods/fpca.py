@@ -31,8 +31,8 @@ from bayesfd._plots.labels import DisplayLabels, set_titles
 from bayesfd._splines.quadrature import trapezoid_weights
 from bayesfd._support import limits
 from bayesfd._support.arrays import Array
+from bayesfd._support.blas import one_blas_thread
 from bayesfd._support.errors import one_of, probability, warn
-from bayesfd._support.parallel import one_blas_thread
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

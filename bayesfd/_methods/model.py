@@ -26,6 +26,7 @@ from bayesfd._pymc.scope import Scope, libraries
 from bayesfd._report import html, text
 from bayesfd._support import limits, progress
 from bayesfd._support.arrays import Array
+from bayesfd._support.blas import one_blas_thread
 from bayesfd._support.errors import (
     DataError,
     FormulaError,
@@ -35,7 +36,7 @@ from bayesfd._support.errors import (
     whole_number,
 )
 from bayesfd._support.labels import plain_name
-from bayesfd._support.parallel import one_blas_thread, resolve_seed
+from bayesfd._support.parallel import resolve_seed
 from bayesfd._support.types import Executor, InferenceData
 from bayesfd._support.version import __version__
 

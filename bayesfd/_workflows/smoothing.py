@@ -24,8 +24,9 @@ from bayesfd._posterior.description import Description, Smoothing
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._support import limits
 from bayesfd._support.arrays import Array
+from bayesfd._support.blas import one_blas_thread
 from bayesfd._support.errors import FitWarning, FormulaError, one_of, warn, whole_number
-from bayesfd._support.parallel import one_blas_thread, resolve_seed, run_all
+from bayesfd._support.parallel import resolve_seed, run_all
 from bayesfd._support.types import Executor
 
 if TYPE_CHECKING:

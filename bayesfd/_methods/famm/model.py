@@ -13,8 +13,8 @@ from bayesfd._methods.growth import grown
 from bayesfd._methods.model import Model
 from bayesfd._methods.regression import read_formula_rows
 from bayesfd._priors.distributions import Prior
+from bayesfd._support.blas import one_blas_thread
 from bayesfd._support.errors import FormulaError
-from bayesfd._support.parallel import one_blas_thread
 from bayesfd._support.types import Data
 from bayesfd._terms.term import SIGNATURES
 

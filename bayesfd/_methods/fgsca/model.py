@@ -19,8 +19,8 @@ from bayesfd._methods.growth import grown
 from bayesfd._methods.model import Model
 from bayesfd._priors.distributions import Prior, PriorChoices
 from bayesfd._support import limits
+from bayesfd._support.blas import one_blas_thread
 from bayesfd._support.errors import FormulaError, one_of
-from bayesfd._support.parallel import one_blas_thread
 from bayesfd._support.types import Data, PerName
 
 _Form = Composite | Latent | GroupedComposite | GroupedLatent

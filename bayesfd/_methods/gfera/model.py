@@ -29,8 +29,8 @@ from bayesfd._methods.model import Model
 from bayesfd._methods.regression import check_dispersion, read_formula_rows
 from bayesfd._priors.distributions import Prior, PriorChoices
 from bayesfd._support.arrays import Array
+from bayesfd._support.blas import one_blas_thread
 from bayesfd._support.errors import FormulaError, one_of, whole_number
-from bayesfd._support.parallel import one_blas_thread
 from bayesfd._support.types import Data, PerName
 from bayesfd._terms.design import Design, term_names
 from bayesfd._terms.lf import LinearFunctional

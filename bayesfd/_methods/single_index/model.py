@@ -36,8 +36,8 @@ from bayesfd._posterior.posterior import Posterior
 from bayesfd._priors.distributions import Prior, PriorChoices
 from bayesfd._priors.gaussian import GaussianPrior
 from bayesfd._support.arrays import Array
+from bayesfd._support.blas import one_blas_thread
 from bayesfd._support.errors import FormulaError, one_of
-from bayesfd._support.parallel import one_blas_thread
 from bayesfd._support.types import Data
 from bayesfd._terms.fpc import CurveScores
 from bayesfd._terms.refinement import COMPONENTS
