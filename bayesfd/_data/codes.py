@@ -149,7 +149,9 @@ class _Suspect:
         nearest = np.argsort(np.abs(self.distinct - self.code))[:_VARIED]
         is_unique = self.is_varied and np.median(self.ties[nearest]) == 1
         repeats = (self.ties[nearest].mean() - 1) / len(self.others)
-        return bool(is_unique and self.share > 10 * repeats and self._is_jumped_to(self._jump(0.75)))
+        return bool(
+            is_unique and self.share > 10 * repeats and self._is_jumped_to(self._jump(0.75))
+        )
 
     def _rows_cut(self, is_outside: bool) -> Array:
         """Among true values of the same number, a lost run is entered and left by a jump."""

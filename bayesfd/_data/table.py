@@ -137,7 +137,9 @@ class Table:
     def curve_points(self) -> set[Any]:
         """The columns that have been read as the points of curves."""
         stems = [name or None for name in self._matched if self._curves_key(name) is None]
-        return {column for stem in stems for column in numbered_columns(stem, self.frame.columns)[0]}
+        return {
+            column for stem in stems for column in numbered_columns(stem, self.frame.columns)[0]
+        }
 
     def _may_mean_bare(self, name: str) -> bool:
         """Bare numeric headers have no stem, so any one unused name may mean them."""
@@ -277,7 +279,9 @@ class Table:
         if curves.ids is None:
             return ""
         ours, theirs = _as_text(curves.ids), _as_text(self._keys(curves, name)[positions < 0])
-        return twin_hint(*([x if isinstance(x, str) else "|".join(x) for x in side] for side in (ours, theirs)))
+        return twin_hint(
+            *([x if isinstance(x, str) else "|".join(x) for x in side] for side in (ours, theirs))
+        )
 
     def _keys(self, curves: Curves, name: str) -> pd.Index:
         assert curves.ids is not None

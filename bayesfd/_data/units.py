@@ -59,9 +59,8 @@ def _holds_units(cells: list[Any], below: list[list[Any]]) -> bool:
 def count_unit_rows(head: list[list[Any]]) -> int:
     """How many of the first rows under a header give units. An empty cell is ''."""
     count = 0
-    while (
-        count < min(_MOST_UNIT_ROWS, len(head) - 2)
-        and _holds_units(head[count], head[count + 1 : HEAD_ROWS])
+    while count < min(_MOST_UNIT_ROWS, len(head) - 2) and _holds_units(
+        head[count], head[count + 1 : HEAD_ROWS]
     ):
         count += 1
     return count

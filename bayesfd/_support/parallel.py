@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesfd._support import progress
 from bayesfd._support.arrays import Array
-from bayesfd._support.blas import one_blas_thread as one_blas_thread
+from bayesfd._support.blas import one_blas_thread
 from bayesfd._support.cores import POLL, WORTH_SHARING, across_cores
 from bayesfd._support.errors import whole_number
 from bayesfd._support.types import Executor

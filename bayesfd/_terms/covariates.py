@@ -63,7 +63,11 @@ class Covariates(Term):
 
     @classmethod
     def learn(
-        cls, terms: list[tuple[Variable, ...]], intercept: bool, table: Table, every_level: bool = False
+        cls,
+        terms: list[tuple[Variable, ...]],
+        intercept: bool,
+        table: Table,
+        every_level: bool = False,
     ) -> tuple[Covariates, Array]:
         """With `every_level` no level is a reference, so the columns may be collinear."""
         variables = list(dict.fromkeys(variable for term in terms for variable in term))
@@ -262,7 +266,9 @@ def _every_column(terms: list[list[int]], levels: list[list[str] | None]) -> lis
     choices: list[Column] = [
         [(v, j) for j in range(len(each))] if each else [(v, None)] for v, each in enumerate(levels)
     ]
-    return [list(c) for term in sorted(terms, key=len) for c in product(*(choices[v] for v in term))]
+    return [
+        list(c) for term in sorted(terms, key=len) for c in product(*(choices[v] for v in term))
+    ]
 
 
 def _full_rank_columns(

@@ -312,4 +312,6 @@ class IndexByLevel(ByLevel, HasIndex):
         (first, second), contrasts = self._chosen[:2], self.layout.contrasts
         pair = cast(IndexModel, self._pair(first, second))
         rows = pair.index_rows(self.combined(draws, contrasts[second] - contrasts[first]))
-        return replace(rows, response=f"log odds of {self.levels[second]} against {self.levels[first]}")
+        return replace(
+            rows, response=f"log odds of {self.levels[second]} against {self.levels[first]}"
+        )
