@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,14 @@ from sklearn.utils import Tags, assert_all_finite, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
 from bayesfd._data.columns import as_labels
+from bayesfd._methods.fgam import FGAM
+from bayesfd._methods.regression import Regression
 from bayesfd._priors.distributions import Prior
 from bayesfd._support.arrays import Array
-from bayesfd._support.errors import DataError, listed, one_of
+from bayesfd._support.errors import DataError, listed, one_of, warn
 from bayesfd.sklearn._features import Features
 from bayesfd.sklearn._fgam import FGAMEstimator
+from bayesfd.sklearn._order import coded_levels, contrary_order, may_be_codes
 
 
 class FGAMClassifier(ClassifierMixin, FGAMEstimator):
@@ -32,7 +35,8 @@ class FGAMClassifier(ClassifierMixin, FGAMEstimator):
         all three are the same model, of the second class's probability.
     levels
         For more than two classes, their order in the model; the first is the reference. By
-        default that of an ordered Categorical, or else sorted.
+        default that of an ordered Categorical, or else sorted. Only this order survives where
+        scikit-learn recodes y, as in `cross_val_predict` and the ensembles.
 
     Attributes
     ----------
@@ -107,8 +111,35 @@ class FGAMClassifier(ClassifierMixin, FGAMEstimator):
             )
         elif getattr(dtype := getattr(y, "dtype", None), "ordered", False):
             labels = pd.Categorical(labels, dtype=dtype)
-        self._fit_model(frame, labels, sample_weight, **options)
+        is_coded = len(self.classes_) > 2 and may_be_codes(y, self.levels)
+        if is_coded and self.levels is not None:
+            options["levels"] = coded_levels(self.levels, labels.max(), family)
+        model = self._model(frame, labels, sample_weight, **options)
+        if is_coded and family == "ordinal" and (order := self._order_by_data(model)):
+            model = self._model(frame, labels, sample_weight, family=family, levels=order)
+        self._fit_model(model)
         return self
+
+    def _order_by_data(self, model: FGAM) -> list[str] | None:
+        """Another order for y's codes, if the data contradict theirs and `levels` gave none."""
+        description = cast(Regression, model._description)
+        codes, levels = description.response.values, description.response.levels or []
+        order = [levels[j] for j in contrary_order(description.inputs.matrix, codes.astype(int))]
+        if not order:
+            return None
+        if self.levels is not None:
+            warn(
+                "y holds codes, which were taken to number levels= in sorted order, as "
+                "scikit-learn's do. The data contradict the order that this gives. If the codes "
+                "are your own, list them in levels=."
+            )
+            return None
+        warn(
+            f"The data contradict the order of y's codes, so it was taken as {' < '.join(order)}, "
+            "which they suggest. scikit-learn recodes labels in sorted order, as in "
+            "cross_val_predict: give their order, or that of your own codes, with levels=."
+        )
+        return order
 
     def predict_proba(self, X: Features) -> Array:
         """The (rows, classes) probabilities.
@@ -119,7 +150,9 @@ class FGAMClassifier(ClassifierMixin, FGAMEstimator):
         estimate = self._predicted(X)["estimate"]
         if estimate.ndim == 1:
             return np.column_stack([1 - estimate, estimate])
-        return estimate[as_labels(pd.Index(self.classes_))].to_numpy(copy=True)
+        # Given that the class is one of `classes_`: a level that nobody chose has no column.
+        chances = estimate[as_labels(pd.Index(self.classes_))].to_numpy()
+        return chances / chances.sum(axis=1, keepdims=True)
 
     def predict(self, X: Features) -> np.ndarray:
         """Each row's most probable class.

@@ -51,9 +51,9 @@ class FGAMEstimator(BaseEstimator):
             )
         return training_frame(self, X)
 
-    def _fit_model(
+    def _model(
         self, frame: pd.DataFrame, y: Any, weights: ArrayLike | None, **options: Any
-    ) -> None:
+    ) -> FGAM:
         check_consistent_length(frame, y, weights)
         parsed, right = _read_formula(self.formula, options.get("sigma"))
         self._covariates = self._beside_the_curves(parsed, frame)
@@ -67,13 +67,15 @@ class FGAMEstimator(BaseEstimator):
         if weights is not None:
             column = _unused("sample_weight", [*taken, name])
             left, added[column] = f"{left} | weights({column})", _checked_weights(weights)
-        model = FGAM(
+        return FGAM(
             f"{left} ~ {right}",
             self._data(frame, added),
             link=self.link,
             priors=self.priors,
             **options,
         )
+
+    def _fit_model(self, model: FGAM) -> None:
         seed = self.random_state
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31 - 1)

@@ -90,7 +90,7 @@ class FGAMRegressor(RegressorMixin, FGAMEstimator):
                 "FGAMClassifier; for trials or survival, bfd.FGAM."
             )
         y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=float, input_name="y")
-        self._fit_model(frame, y, sample_weight, family=self.family, sigma=self.sigma)
+        self._fit_model(self._model(frame, y, sample_weight, family=self.family, sigma=self.sigma))
         return self
 
     def predict(self, X: Features) -> Array:
