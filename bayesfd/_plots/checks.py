@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.stats import rankdata
 
 from bayesfd._families.follow_up import censored
 from bayesfd._plots.functions import label_axes
 from bayesfd._plots.survival import against_kaplan_meier
 from bayesfd._plots.view import along_the_data
-from bayesfd._posterior.loo import held_out_checks
+from bayesfd._posterior.concordance import Concordance
+from bayesfd._posterior.held_out import HeldOut
 from bayesfd._posterior.posterior import Posterior
+from bayesfd._support.arrays import repeated
 from bayesfd._support.errors import FormulaError
 
 if TYPE_CHECKING:
@@ -33,13 +35,21 @@ def predictive(ax: Axes, posterior: Posterior, output: int) -> None:
     if response.earliest is not None:  # when a replicate would have been seen is not known
         return loo_pit(ax, posterior, output)
     shown_rows = response.on_rows(np.arange(len(response.values))[rows])
-    y, replicates = shown_rows.values, forecast.replicates(response, output, rows, rng)[1:]
+    replicates = forecast.replicates(response, output, rows, rng)[1:]
     if response.is_survival:
         some = replicates[:: -(-len(replicates) // 200)]
-        return against_kaplan_meier(ax, shown_rows, some, forecast.block(rows, "link", rng)[0, :, 0])
-    replicates = censored(shown_rows, replicates, rng)[0]
+        return against_kaplan_meier(
+            ax, shown_rows, some, forecast.block(rows, "link", rng)[0, :, 0]
+        )
+    # A row's further copies take their replicates from other draws.
+    copies = repeated(shown_rows.copies, _ROWS)
+    turns = np.arange(len(copies)) - np.searchsorted(copies, copies)
+    draws = (np.arange(len(replicates))[:, None] + turns) % len(replicates)
+    shown_rows = replace(shown_rows.on_rows(copies), weights=None)
+    y, replicates = shown_rows.values, censored(shown_rows, replicates[draws, copies], rng)[0]
     if response.levels or (response.is_discrete and y.max() <= 30):
-        values = np.arange(y.max() + 1 + (response.family.support == "count"))
+        most = y.max() + 1 + (response.family.support == "count")
+        values = np.arange(len(response.levels) if response.levels else most)
         counts = np.array([(replicates == value).sum(axis=1) for value in values])
         low, middle, high = np.quantile(counts, [0.025, 0.5, 0.975], axis=1)
         ax.bar(values, [(y == value).sum() for value in values], color="0.8", label="observed")
@@ -60,7 +70,10 @@ def predictive(ax: Axes, posterior: Posterior, output: int) -> None:
 
 def loo_pit(ax: Axes, posterior: Posterior, output: int) -> None:
     """How far the LOO probability integral transforms are from uniform."""
-    pit = held_out_checks(posterior, output)[1]
+    held = HeldOut(posterior, output)
+    rows = repeated(held.response.copies, max(_ROWS, len(held.rows)))
+    lower, upper = (bound[rows] for bound in held.pit_bounds())
+    pit = lower + held.rng.uniform(size=len(rows)) * (upper - lower)
     grid = np.linspace(0, 1, 101)[1:-1]
     sd = np.sqrt(grid * (1 - grid) / len(pit))
     cells = np.random.default_rng(0).multinomial(len(pit), np.full(100, 0.01), 2000)
@@ -78,15 +91,12 @@ def loo_pit(ax: Axes, posterior: Posterior, output: int) -> None:
 
 
 def roc(ax: Axes, posterior: Posterior, output: int) -> None:
-    """The ROC curve of leave-one-out probabilities."""
+    """The ROC curve of pairs that are left out."""
     response = posterior.description.scalar_responses()[output]
     if not response.is_binary or response.levels is None:
         raise FormulaError(f"An ROC curve needs a binary response, and '{response.name}' is not.")
-    probability, y = held_out_checks(posterior, output)[0], response.values == 1
-    order = np.argsort(-probability)
-    area = (rankdata(probability)[y].mean() - (y.sum() + 1) / 2) / (~y).sum()
-    rates = [np.append(0, np.cumsum(kind[order]) / kind.sum()) for kind in (~y, y)]
-    ax.plot(*rates, label=f"leave-one-out, AUC {area:.3f}")
+    pairs, rates = Concordance(HeldOut(posterior, output)), np.append(0, np.linspace(1e-6, 1, 501))
+    ax.plot(rates, pairs.roc(rates), label=f"cross-validated, AUC {pairs.estimate:.3f}")
     ax.plot([0, 1], [0, 1], color="0.6", linestyle=":")
     ax.legend(fontsize="small", loc="lower right")
     label_axes(

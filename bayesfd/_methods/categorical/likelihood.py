@@ -75,9 +75,10 @@ class Multinomial(WithDirections):
         return (logs[1:] - logs[0]).T
 
     def pair_predictors(self, theta: Array) -> Array:
-        """Those of each other level against the commonest."""
-        logs = self._state(theta)[2]
-        return np.delete(logs - logs[self.base], self.base, axis=0).T
+        """Those of each other level that occurs against the commonest."""
+        logs, is_paired = self._state(theta)[2], self.indicators.any(axis=1)
+        is_paired[self.base] = False
+        return (logs - logs[self.base])[is_paired].T
 
     def evaluate(self, theta: Array, aux: Array) -> tuple[float, Array, Array]:
         (directions, scores, logs), slope = self._state(theta), np.empty_like(theta)
