@@ -6,7 +6,7 @@ with no sign that they did so.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,9 @@ from bayesfd._data.labels import positions
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, listed
 
-_ROWS_A_COMPONENT, _MOST_COMPONENTS = 10, 20
+# Of the design's leading components. Many can mimic any order; few may hold no signal.
+_SIZES = (3, 8, 20)
+_ROWS_A_COMPONENT = 5
 _NULL_DRAWS = 1000  # all of which a gain must exceed
 
 
@@ -62,21 +64,24 @@ def contrary_order(design: Array, codes: Array) -> list[int]:
     classes, rows, counts = np.unique(codes, return_inverse=True, return_counts=True)
     centred, root = design - design.mean(axis=0), np.sqrt(counts)
     variances, axes = np.linalg.eigh(centred.T @ centred)
-    most = np.clip(len(codes) // _ROWS_A_COMPONENT, 1, _MOST_COMPONENTS)
-    kept = np.flatnonzero(variances > 1e-10 * variances.max(initial=0))[-most:]
-    if not len(kept):
-        return []
+    kept = np.flatnonzero(variances > 1e-10 * variances.max(initial=0))[::-1][: max(_SIZES)]
     components = centred @ (axes[:, kept] * np.sqrt(len(codes) / variances[kept]))
-    sums = np.array([np.bincount(rows, each) for each in components.T])
-    gain, scores = _gain(sums / root, root)
+    sums = np.array([np.bincount(rows, each) for each in components.T]).reshape(-1, len(root)) / root
+    most = min(len(kept), len(codes) // _ROWS_A_COMPONENT)
+    for size in sorted({min(size, most) for size in _SIZES} - {0}, reverse=True):
+        gain, scores = _gain(sums[:size], root)
+        if all(gain > null for null in _null_gains(size, root)):
+            # The two directions are one model but for the coefficients' signs.
+            order = np.argsort(scores)
+            return classes[order if order[0] < order[-1] else order[::-1]].tolist()
+    return []
+
+
+def _null_gains(size: int, root: Array) -> Iterator[float]:
     rng = np.random.default_rng(0)
     for _ in range(_NULL_DRAWS):
-        noise = rng.standard_normal(sums.shape)
-        if gain <= _gain(noise - np.outer(noise @ root, root) / len(codes), root)[0]:
-            return []
-    # The two directions are one model but for the coefficients' signs.
-    order = np.argsort(scores)
-    return classes[order if order[0] < order[-1] else order[::-1]].tolist()
+        noise = rng.standard_normal((size, len(root)))
+        yield _gain(noise - np.outer(noise @ root, root) / (root @ root), root)[0]
 
 
 def _gain(sums: Array, root: Array) -> tuple[float, Array]:
