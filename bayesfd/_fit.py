@@ -505,7 +505,7 @@ class Fit:
         """
         self._posterior.needs_likelihood("performance()", "Use loo().")
         with one_blas_thread():
-            return performance.table(self._posterior, prob)
+            return performance.table(self._posterior, prob, self._usable_loo)
 
     def kfold(
         self,
@@ -524,11 +524,10 @@ class Fit:
         (60,)
         """
         if isinstance(folds, Iterable) and not isinstance(folds, str):
-            assignment = self._codes(folds)
-        else:
-            codes = np.arange(len(self.rows)) if group is None else self._codes(group)
-            assignment = loo.random_folds(whole_number(folds, "folds", 2), codes, random_seed)
-        return loo.k_fold(self._posterior, assignment, executor)
+            return loo.k_fold(self._posterior, self._codes(folds), executor)
+        codes = np.arange(len(self.rows)) if group is None else self._codes(group)
+        assignment = loo.random_folds(whole_number(folds, "folds", 2), codes, random_seed)
+        return loo.k_fold(self._posterior, assignment, executor, apart=group is None)
 
     def _codes(self, group: Any) -> Array:
         if isinstance(group, str):

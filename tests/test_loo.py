@@ -67,7 +67,8 @@ def test_integrating_a_poisson_intercept_matches_refits():
     fit = bfd.FGAM("y ~ (1 | g)", data, "poisson").fit(random_seed=0)
     result = fit.loo()
     rows = np.flatnonzero(result.pareto_k["repair"] == "integrated")[:6]
-    exact = np.ravel(loo._refits(fit._posterior, [np.array([row]) for row in rows], False, None))
+    folds = [(fit._description.problem, np.array([row])) for row in rows]
+    exact = np.ravel(loo._refits(fit._posterior, folds, False, None))
     assert len(rows) == 6
     assert result.elpd_i.values[rows] == pytest.approx(exact, abs=0.25)
 

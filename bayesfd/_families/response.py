@@ -36,6 +36,12 @@ def check_enough_rows(table: Table) -> None:
         raise DataError(f"Too few rows: a model needs at least {FEWEST_ROWS}, not {len(table)}.")
 
 
+def copies_of(weights: Array) -> Array:
+    """How many observations each row stands for. Whole weights are repeated rows; with any others,
+    a row that counts is one observation."""
+    return weights if not (weights % 1).any() else 1.0 * (weights > 0)
+
+
 @stored("response")
 @dataclass(frozen=True)
 class Response:
@@ -138,9 +144,7 @@ class Response:
 
     @property
     def copies(self) -> Array:
-        """How many observations each row stands for. Whole weights are repeated rows; with any
-        others, a row that counts is one observation."""
-        return self.counts if not (self.counts % 1).any() else 1.0 * (self.counts > 0)
+        return copies_of(self.counts)
 
     def describe(self) -> str:
         text = f"{self.family_name}, {self.link_name} link"

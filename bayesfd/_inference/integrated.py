@@ -102,7 +102,8 @@ def group_effect(
             result[:, j] = glm.weighted(glm.pointwise(theta, aux, fold), fold).sum(axis=1)
             continue
         members = np.flatnonzero(codes == codes[fold[0]])
-        others = members[~np.isin(members, fold)]
+        everything = glm.masked(np.ones(glm.n_rows))[members]
+        left = everything - glm.weighted(1.0 * np.isin(members, fold), members)
         for draws in blocks(len(theta), 10 * len(members) * len(_NODES)):
             drawn, shift = theta[draws], means[draws, j] - theta[draws, positions[j]]
             whole, rest = (
@@ -112,8 +113,9 @@ def group_effect(
                     glm.predictor(drawn, rows) + np.outer(shift, sizes[rows]),
                     glm.row_aux(drawn, aux[draws], rows),
                     precisions[draws, j],
+                    weights,
                 )
-                for rows in (members, others)
+                for rows, weights in ((members, everything), (members[left > 0], left[left > 0]))
             )
             result[draws, j] = whole - rest
     return result
@@ -135,11 +137,11 @@ def _given_the_others(
     return means, precisions
 
 
-def _over_effect(glm: Glm, rows: Array, rest: Array, aux: Any, precision: Array) -> Array:
+def _over_effect(glm: Glm, rows: Array, rest: Array, aux: Any, precision: Array, weights: Array) -> Array:
     """log ∫ Π p(y | rest + z u) N(u; 0, 1 / precision) du, on a grid laid over the integrand."""
     assert glm.groups is not None
     law, z = glm.response.law(rows), glm.groups.parts[-1].values[rows, 0]
-    centre, weights = np.zeros(len(rest)), glm.weighted(np.ones(len(rows)), rows)
+    centre = np.zeros(len(rest))
     with np.errstate(all="ignore"):
         for _ in range(8):
             eta = rest + centre[:, None] * z

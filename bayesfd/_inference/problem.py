@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from bayesfd._families.response import copies_of
 from bayesfd._inference.factor import Curvature, Factor
 from bayesfd._priors.gaussian import GaussianPrior
 from bayesfd._support.arrays import Array
@@ -43,19 +44,34 @@ class Likelihood:
 
     def __init__(self, n_rows: int, row_weights: Array | None = None) -> None:
         self.n_rows, self.row_weights = n_rows, row_weights
-        self.keep: Array | None = None  # the rows that count, if not all
+        self.keep: Array | None = None  # the share of each row that counts, if not all
+        self.held = row_weights  # how much of a row is scored, or left out, at a time
+
+    @property
+    def copies(self) -> Array:
+        return copies_of(np.ones(self.n_rows) if self.row_weights is None else self.row_weights)
+
+    def holding(self, copies: Array) -> Likelihood:
+        """The same likelihood, of whose rows only so many copies are scored or left out."""
+        if self.row_weights is None:
+            return self
+        other = copy.copy(self)
+        other.held = self.row_weights * copies / np.maximum(self.copies, 1)
+        return other
 
     def without(self, rows: Array) -> Likelihood:
-        other = copy.copy(self)
-        other.keep = np.ones(self.n_rows, bool) if self.keep is None else self.keep.copy()
-        other.keep[rows] = False
+        other, left = copy.copy(self), np.zeros(len(rows))
+        if self.row_weights is not None and self.held is not None:
+            left = 1 - self.held[rows] / np.maximum(self.row_weights[rows], 1e-300)
+        other.keep = np.ones(self.n_rows) if self.keep is None else self.keep.copy()
+        other.keep[rows] = left
         return other
 
     def masked(self, values: Array) -> Array:
         """Values by row, along the last axis, weighted, with zeros for the rows left out."""
         if self.row_weights is not None:
             values = values * self.row_weights
-        return values if self.keep is None else np.where(self.keep, values, 0.0)
+        return values if self.keep is None else np.where(self.keep > 0, values, 0.0) * self.keep
 
     @property
     def count(self) -> float:
@@ -96,7 +112,9 @@ class Likelihood:
         raise NotImplementedError
 
     def weighted(self, densities: Array, rows: Array) -> Array:
-        return densities if self.row_weights is None else densities * self.row_weights[rows]
+        if self.held is None:
+            return densities
+        return np.where(self.held[rows] > 0, densities, 0.0) * self.held[rows]
 
     def integrated(
         self, prior: GaussianPrior, theta: Array, rho: Array
@@ -150,6 +168,13 @@ class Problem:
     @property
     def n_aux(self) -> int:
         return len(self.prior.auxiliary)
+
+    def holding(self, copies: Array) -> Problem:
+        return replace(self, likelihood=self.likelihood.holding(copies))
+
+    def one_copy(self) -> Problem:
+        """For leaving out a row that stands for several."""
+        return self.holding(np.minimum(self.likelihood.copies, 1))
 
     def without(self, rows: Array, start: Array) -> Problem:
         return Problem(self.likelihood.without(rows), self.prior, [start])

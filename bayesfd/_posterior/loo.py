@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp, softmax
 
-from bayesfd._inference.glm import Glm
 from bayesfd._inference.nuts import Settings
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._inference.run import infer
@@ -17,8 +16,6 @@ from bayesfd._posterior import mild_rows
 from bayesfd._posterior.abilities import SelfValidating
 from bayesfd._posterior.importance import Weighted, corrected
 from bayesfd._posterior.posterior import Posterior
-from bayesfd._posterior.predict import FITTED
-from bayesfd._posterior.scores import Residuals
 from bayesfd._support import compat, progress
 from bayesfd._support.arrays import Array, blocks
 from bayesfd._support.errors import FitWarning, FormulaError, listed, warn
@@ -72,8 +69,8 @@ def _psis(log_densities: Array, log_weights: Array, efficiency: float) -> tuple[
 
 
 def _refit(problem: Problem, like: Draws, rows: Array, jointly: bool, seed: int) -> Array:
-    """Under the posterior without `rows`: the log density of each or, `jointly`, that of all and
-    the effective number of draws behind it."""
+    """Under the posterior without `rows`: the log density of one copy of each or, `jointly`, that
+    of all that was left out, and the effective number of draws behind it."""
     reduced = find_mode(problem.without(rows, like.theta[0]), like.rho[0])
     if like.kind == "map":
         sample = corrected(reduced, like, _REFIT_DRAWS, seed)
@@ -81,7 +78,8 @@ def _refit(problem: Problem, like: Draws, rows: Array, jointly: bool, seed: int)
         settings = Settings(draws=_REFIT_DRAWS // 2, chains=2, seed=seed)
         sample = Weighted.equally(infer(reduced, settings))
     draws, weights = sample.draws, sample.log_weights
-    parts = (log_likelihood(problem, draws, rows[at]) for at in blocks(len(rows), _REFIT_DRAWS))
+    scored = problem if jointly else problem.one_copy()
+    parts = (log_likelihood(scored, draws, rows[at]) for at in blocks(len(rows), _REFIT_DRAWS))
     if not jointly:
         return np.concatenate([_mean_density(part, weights) for part in parts])
     integrate = problem.likelihood.integrated(problem.prior, draws.theta[1:], draws.rho[1:])
@@ -94,17 +92,18 @@ def _refit(problem: Problem, like: Draws, rows: Array, jointly: bool, seed: int)
 
 
 def _refits(
-    posterior: Posterior, folds: list[Array], jointly: bool, executor: Executor | None
+    posterior: Posterior,
+    folds: list[tuple[Problem, Array]],
+    jointly: bool,
+    executor: Executor | None,
 ) -> list[Array]:
     draws = posterior.draws
     start = Draws(draws.theta[:1], draws.rho[:1], 1, draws.kind, {}, {}, draws.freedom)
-    seeds = child_seeds(posterior.seed, len(folds))
-    problem = posterior.description.problem
-    return run_all(
-        [partial(_refit, problem, start, f, jointly, s) for f, s in zip(folds, seeds)],
-        executor,
-        "Refitting",
-    )
+    jobs = [
+        partial(_refit, problem, start, rows, jointly, seed)
+        for (problem, rows), seed in zip(folds, child_seeds(posterior.seed, len(folds)))
+    ]
+    return run_all(jobs, executor, "Refitting")
 
 
 def _check_has_density(posterior: Posterior) -> None:
@@ -123,26 +122,14 @@ def leave_out(
         return of_user_likelihood(posterior, codes)
     _check_has_density(posterior)
     if isinstance(posterior.description, SelfValidating):
-        elpd, unit = (
-            posterior.description.held_out(codes, True),
-            "row" if codes is None else "group",
-        )
-        repairs = {
-            "repair": (unit, np.full(len(elpd), "integrated")),
-            "unrepaired": (unit, 0 * elpd),
-        }
-        values, no_k = (
-            xr.DataArray(elpd, dims=unit, name="elpd_i"),
-            xr.DataArray(0 * elpd, dims=unit, coords=repairs),
-        )
-        return compat.elpd_result(
-            values, no_k, float(posterior.draws.freedom.sum()), posterior.draws.count, 0.7
-        )
+        return _in_closed_form(posterior, posterior.description, codes)
     problem, sample = posterior.description.problem, exact_draws(posterior)
-    draws, log_weights, efficiency = sample.draws, sample.log_weights, _efficiency(posterior)
-    unit, codes = (
-        ("row", np.arange(problem.likelihood.n_rows)) if codes is None else ("group", codes)
-    )
+    draws, log_weights, efficiency = sample.draws, sample.log_weights, efficiency_of(posterior)
+    if codes is None:
+        unit, codes = "row", np.arange(problem.likelihood.n_rows)
+        problem, copies = problem.one_copy(), problem.likelihood.copies
+    else:
+        unit, copies = "group", 1.0 * (np.bincount(codes, problem.likelihood.copies) > 0)
     folds = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
     def score(at: slice) -> Array:
@@ -160,7 +147,7 @@ def leave_out(
     elpd, k, fitted = by_rows(
         score, blocks(len(folds), draws.count * max(map(len, folds))), "Leaving out"
     )
-    good_k = _good_k(draws.count)
+    good_k = k_limit(draws.count)
     repair, first_k = np.full(len(folds), "none", dtype="U10"), k.copy()
     integrate = problem.likelihood.integrated(problem.prior, draws.theta[1:], draws.rho[1:])
     if integrate is not None:
@@ -171,15 +158,36 @@ def leave_out(
                 elpd[noisy[at]], k[noisy[at]] = _psis(densities, log_weights, efficiency)
         repair[noisy] = "integrated"
     worst = np.argsort(-k, kind="stable")[: min(max_refits, int((k > good_k).sum()))]
-    for j, value in zip(worst, _refits(posterior, [folds[j] for j in worst], True, executor)):
+    refitted = _refits(posterior, [(problem, folds[j]) for j in worst], True, executor)
+    for j, value in zip(worst, refitted):
         # A density that rests on a draw or two is no repair.
         elpd[j], k[j], repair[j] = value[0], 0.0 if value[1] > _FEWEST_EFFECTIVE else k[j], "refit"
     pareto_k = xr.DataArray(
         k, dims=unit, coords={"repair": (unit, repair), "unrepaired": (unit, first_k)}
     )
-    pointwise = xr.DataArray(elpd, dims=unit, name="elpd_i")
+    pointwise, p = _pointwise(copies * elpd, copies, unit), float(copies @ (fitted - elpd))
+    return compat.elpd_result(pointwise, pareto_k, p, draws.count, good_k)
+
+
+def _pointwise(totals: Array, copies: Array, unit: str) -> xr.DataArray:
+    """Standard errors are over the copies, where a row does not stand for just one."""
+    coords = {} if (copies == 1).all() else {"copies": (unit, copies)}
+    return xr.DataArray(totals, coords, unit, "elpd_i")
+
+
+def _in_closed_form(posterior: Posterior, model: SelfValidating, codes: Array | None) -> LooResult:
+    from bayesfd._support.elpd_results import ClosedFormResult
+
+    elpd, unit = model.held_out(codes, True), "row" if codes is None else "group"
+    no_k = np.full(len(elpd), np.nan)
+    repairs = {"repair": (unit, np.full(len(elpd), "integrated")), "unrepaired": (unit, no_k)}
     return compat.elpd_result(
-        pointwise, pareto_k, float((fitted - elpd).sum()), draws.count, good_k
+        xr.DataArray(elpd, dims=unit, name="elpd_i"),
+        xr.DataArray(no_k, repairs, unit),
+        float(posterior.draws.freedom.sum()),
+        posterior.draws.count,
+        0.7,
+        ClosedFormResult,
     )
 
 
@@ -201,18 +209,18 @@ def of_user_likelihood(posterior: Posterior, codes: Array | None) -> LooResult:
             raise FormulaError("LOO by group needs a log-likelihood with one value for each row.")
         densities = np.array([np.bincount(codes, draw) for draw in densities])
     equal = np.zeros(len(densities))
-    elpd, k = _psis(densities, equal, _efficiency(posterior))
+    elpd, k = _psis(densities, equal, efficiency_of(posterior))
     repairs = {"repair": (unit, np.full(len(k), "none")), "unrepaired": (unit, k)}
     return compat.elpd_result(
         xr.DataArray(elpd, dims=unit, name="elpd_i"),
         xr.DataArray(k, dims=unit, coords=repairs),
         float((_mean_density(densities, equal) - elpd).sum()),
         len(densities),
-        _good_k(len(densities)),
+        k_limit(len(densities)),
     )
 
 
-def _efficiency(posterior: Posterior) -> float:
+def efficiency_of(posterior: Posterior) -> float:
     """PSIS's relative efficiency: as in ArviZ, the parameters' mean ESS for each draw."""
     if posterior.draws.kind != "nuts":
         return 1.0
@@ -221,7 +229,7 @@ def _efficiency(posterior: Posterior) -> float:
     )
 
 
-def _good_k(n_draws: int) -> float:
+def k_limit(n_draws: int) -> float:
     return float(min(0.7, 1 - 1 / np.log10(n_draws)))
 
 
@@ -241,58 +249,39 @@ def random_folds(count: int, codes: Array, seed: int) -> Array:
     return (np.random.default_rng(seed).permutation(codes.max() + 1) % count)[codes]
 
 
-def k_fold(posterior: Posterior, assignment: Array, executor: Executor | None = None) -> LooResult:
+def _dealt(assignment: Array, copies: Array, apart: bool) -> list[Array]:
+    """For each fold, the copies of each row in it. `apart` deals a row's copies to the folds in
+    turn, from its own on."""
+    folds, first = np.unique(assignment, return_inverse=True)
+    if not apart:
+        return [copies * (first == j) for j in range(len(folds))]
+    return [np.ceil((copies - (j - first) % len(folds)) / len(folds)) for j in range(len(folds))]
+
+
+def k_fold(
+    posterior: Posterior, assignment: Array, executor: Executor | None = None, apart: bool = False
+) -> LooResult:
+    """`apart` lets the copies of a row with a whole weight go to different folds."""
+    from bayesfd._support.elpd_results import KFoldResult
+
     posterior.needs_likelihood("Refitting", "Use loo().")
     _check_has_density(posterior)
     problem, draws = posterior.description.problem, posterior.draws
     if isinstance(posterior.description, SelfValidating):
         elpd = posterior.description.held_out(assignment, False)
-        p = float(draws.freedom.sum())
+        copies, p = np.ones(len(elpd)), float(draws.freedom.sum())
     else:
-        folds = [np.flatnonzero(assignment == fold) for fold in np.unique(assignment)]
-        elpd, rows = np.empty(len(assignment)), np.arange(len(assignment))
-        for fold, values in zip(folds, _refits(posterior, folds, False, executor)):
-            elpd[fold] = values
+        copies, single = problem.likelihood.copies, problem.one_copy()
+        dealt = [held for held in _dealt(assignment, copies, apart) if held.any()]
+        folds = [(problem.holding(held), np.flatnonzero(held)) for held in dealt]
+        elpd, every = np.zeros(len(assignment)), np.arange(len(assignment))
+        for held, values in zip(dealt, _refits(posterior, folds, False, executor)):
+            elpd[held > 0] += held[held > 0] * values
         fitted = sum(
-            _mean_density(log_likelihood(problem, draws, rows[at]), np.zeros(draws.count)).sum()
-            for at in blocks(len(rows), draws.count)
+            copies[at] @ _mean_density(log_likelihood(single, draws, every[at]), np.zeros(draws.count))
+            for at in blocks(len(every), draws.count)
         )
         p = float(fitted - elpd.sum())
-    pointwise = xr.DataArray(elpd, dims="row", coords={"fold": ("row", assignment)}, name="elpd_i")
-    no_weights = xr.DataArray(np.zeros(len(elpd)), dims="row")
-    from bayesfd._support.kfold_result import KFoldResult
-
-    return compat.elpd_result(pointwise, no_weights, p, _REFIT_DRAWS, 0.7, KFoldResult)
-
-
-def held_out_checks(posterior: Posterior, output: int) -> tuple[Array, Array]:
-    """For one response: each row's LOO mean (with many levels, a row of probabilities), and its LOO
-    probability integral transform."""
-    description, sample = posterior.description, exact_draws(posterior)
-    forecast, rng = description.forecast(sample.draws, None), np.random.default_rng(posterior.seed)
-    response = description.scalar_responses()[output]
-    y, columns = response.values, slice(None) if response.has_many_levels else [output]
-    mean = np.empty((len(y), len(forecast.outputs) if response.has_many_levels else 1))
-    pit, k = np.empty((2, len(y)))
-    for at in blocks(len(y), sample.draws.count * len(forecast.outputs)):
-        densities = log_likelihood(description.problem, sample.draws, np.arange(len(y))[at])
-        log_ratios = sample.log_weights[:, None] - densities
-        log_weights, k[at] = compat.smooth_weights(log_ratios, _efficiency(posterior))
-        weights = np.exp(log_weights)
-        mean[at] = (weights[:, :, None] * forecast.block(at, FITTED, rng)[1:, :, columns]).sum(0)
-        replicates = forecast.replicates(response, output, at, rng)[1:]
-        # Ties are broken at random, and all values beyond a censored one tie with it.
-        sides = 0 if response.censoring is None else response.censoring[at]
-        lower = (weights * np.where(sides > 0, replicates <= y[at], replicates < y[at])).sum(0)
-        upper = np.where(sides > 0, 1, (weights * (replicates <= y[at])).sum(axis=0))
-        lower = np.where(sides < 0, 0, lower)
-        pit[at] = lower + rng.uniform(size=len(lower)) * (upper - lower)
-    if response.has_many_levels:
-        return mean, pit
-    mean = mean[:, 0]
-    glm, is_unreliable = description.problem.likelihood, k > _good_k(sample.draws.count)
-    if isinstance(glm, Glm) and is_unreliable.any():  # the weights stay too near the row itself
-        eta = Residuals.of(glm, description.mode.at, description.problem.n_aux).held_out_eta
-        stepped = glm.response.family.mean(eta)
-        mean = np.where(is_unreliable & np.isfinite(stepped), stepped, mean)
-    return mean, pit
+    pointwise = _pointwise(elpd, copies, "row").assign_coords(fold=("row", assignment))
+    no_k = xr.DataArray(np.full(len(elpd), np.nan), dims="row")
+    return compat.elpd_result(pointwise, no_k, p, _REFIT_DRAWS, 0.7, KFoldResult)

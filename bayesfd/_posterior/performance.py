@@ -4,23 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bayesfd._families.response import Response
 from bayesfd._posterior.bands import interval
-from bayesfd._posterior.loo import held_out_checks
+from bayesfd._posterior.concordance import Concordance
+from bayesfd._posterior.held_out import HeldOut, optimism
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._posterior.predict import FITTED
 from bayesfd._support.arrays import Array, blocks
 from bayesfd._support.errors import FormulaError
+from bayesfd._support.types import LooResult
 
-_DRAWS, _REPLICATES = 500, 400
-_PAIRED_ROWS = 2000
-# From weights of the rows to a measure.
-Measure = Callable[[Array], float]
+_DRAWS, _REPLICATES = 500, 600
+# An estimate, and what it might have been had other rows been sampled.
+Score = tuple[float, Array]
 
 
 def applies(posterior: Posterior) -> bool:
@@ -39,7 +39,8 @@ def r_squared(posterior: Posterior) -> dict[str, Array]:
     y, trials = (
         np.column_stack([getattr(r, key) for r in responses]) for key in ("values", "trials")
     )
-    weights, sums = _weights(responses[0]), np.zeros((2, 2, len(some), len(responses)))
+    weights = responses[0].counts / responses[0].counts.sum()
+    sums = np.zeros((2, 2, len(some), len(responses)))
     for rows in blocks(len(y), 4 * len(some) * len(responses)):
         fitted = forecast.block(rows, FITTED, np.random.default_rng(0)) * trials[rows]
         parts = np.array([fitted - weights @ y, y[rows] - fitted])
@@ -58,82 +59,71 @@ def r_squared_text(posterior: Posterior) -> str:
     return "Bayesian " * bool(parts) + "; ".join(parts).replace("R2", "R²")
 
 
-def table(posterior: Posterior, prob: float) -> pd.DataFrame:
+def table(posterior: Posterior, prob: float, loo: Callable[[], LooResult | None]) -> pd.DataFrame:
     if not applies(posterior):
         raise FormulaError(
             "performance() is for scalar responses. FGSCA has R2 and FIT in its summary()."
         )
     rows = {name: [np.median(v), *interval(v, prob)] for name, v in r_squared(posterior).items()}
     responses = posterior.description.scalar_responses()
-    for j, response in enumerate(responses):
-        predicted = held_out_checks(posterior, j)[0]
-        order = np.argsort(
-            predicted.reshape(len(predicted), -1)[:, 0] * response.trials, kind="stable"
-        )
-        if response.censoring is not None:  # whose measure is of all pairs
-            order = order[:: -(-len(order) // _PAIRED_ROWS)]
-        weights = _weights(response)[order]
-        for name, measure in _measures(response.on_rows(order), predicted[order]).items():
-            # The interval is of which rows were sampled, by the Bayesian bootstrap.
-            rng = np.random.default_rng(0)
-            others = [
-                measure(weights * rng.exponential(size=len(order))) for _ in range(_REPLICATES)
-            ]
-            rows[_names(name, responses)[j]] = [measure(weights), *interval(np.array(others), prob)]
+    for j in range(len(responses)):
+        for name, (estimate, replicates) in _scores(HeldOut(posterior, j), loo).items():
+            lower, upper = interval(replicates, prob)
+            rows[_names(name, responses)[j]] = [estimate, min(lower, estimate), max(upper, estimate)]
     return pd.DataFrame(rows, ["estimate", "lower", "upper"]).T.astype(float)
 
 
-def _measures(response: Response, predicted: Array) -> dict[str, Measure]:
-    y = response.values
-    if response.censoring is not None:
-        return {"loo_concordance": _concordance(response, predicted)}
-    if response.has_many_levels:
-        losses = -np.log(np.maximum(predicted[np.arange(len(y)), y.astype(int)], 1e-300))
-        by_row = {"loo_accuracy": predicted.argmax(axis=1) == y, "loo_log_loss": losses}
-        return {name: partial(_mean, values) for name, values in by_row.items()}
-    name, measure = ("loo_auc", _auc) if response.is_binary else ("loo_rmse", _rmse)
-    return {name: partial(measure, y, predicted * response.trials)}
+def _scores(held: HeldOut, loo: Callable[[], LooResult | None]) -> dict[str, Score]:
+    response = held.response
+    if response.is_binary or response.censoring is not None:
+        pairs = Concordance(held)
+        replicates = pairs.replicates(_REPLICATES, np.random.default_rng(0))
+        return {"loo_auc" if response.is_binary else "loo_concordance": (pairs.estimate, replicates)}
+    predicted, is_reliable = held.means()
+    if not response.has_many_levels:
+        held.warn_if_optimistic(is_reliable)
+        estimate, replicates = _mean((response.values - predicted * response.trials) ** 2, response)
+        return {"loo_rmse": (estimate**0.5, replicates**0.5)}
+    seen = np.eye(predicted.shape[1], dtype=bool)[response.values.astype(int)]
+    if not is_reliable.all() and (repaired := loo()) is not None:
+        rows = ~is_reliable
+        own = np.exp(repaired["elpd_i"].values[rows] / response.counts[rows])[:, None]
+        others = np.where(seen[rows], 0, predicted[rows] + 1e-300)
+        predicted[rows] = np.where(seen[rows], own, (1 - own) * others / others.sum(1)[:, None])
+    estimate, replicates = _mean(_hits(held, seen, predicted), response, is_share=True)
+    return {
+        "loo_accuracy": (float(np.clip(estimate, 0, 1)), np.clip(replicates, 0, 1)),
+        "loo_log_loss": _mean(-np.log(np.maximum(predicted[seen], 1e-300)), response),
+    }
 
 
-def _mean(values: Array, weights: Array) -> float:
-    return float(np.average(values, weights=weights))
+def _hits(held: HeldOut, seen: Array, predicted: Array) -> Array:
+    """For each row, whether the level that was seen is the likeliest, less the `optimism` of it."""
+    hits = np.empty(len(seen))
+    left_out = predicted[seen] - np.where(seen, 0, predicted).max(axis=1)
+    for at in held.blocks():
+        draws = held.draws(at)
+        rivals = np.where(seen[at], 0, np.tensordot(held.shares, draws, 1)).argmax(axis=1)
+        margins = draws[:, seen[at]] - draws[:, np.arange(len(rivals)), rivals]
+        fitted, sd = held.shares @ margins, np.linalg.norm(held.jitter(margins), axis=0)
+        hits[at] = (fitted > 0) - optimism(fitted, left_out[at], sd)
+    return hits
 
 
-def _concordance(response: Response, predicted: Array) -> Measure:
-    """Harrell's: of the pairs whose order is known, the share that is predicted in that order."""
-    y, sides = response.values, response.censoring
-    assert sides is not None
-    is_earlier = (y[:, None] < y) | ((y[:, None] == y) & (sides[:, None] < sides))
-    known = is_earlier & (sides[:, None] <= 0) & (sides >= 0)
-    if response.strata is not None:
-        known &= response.strata[:, None] == response.strata
-    if response.entry is not None:
-        known &= (response.entry < y[:, None]) | (response.entry == 0)
-    rising = np.sign(predicted - predicted[:, None]) * (-1 if response.is_survival else 1)
-    pairs, right = known.astype(np.float32), (known * (1 + rising) / 2).astype(np.float32)
-
-    def measure(weights: Array) -> float:
-        weights = weights.astype(np.float32)
-        return float(weights @ right @ weights / (weights @ pairs @ weights))
-
-    return measure
+def _mean(values: Array, response: Response, is_share: bool = False) -> Score:
+    """By the Bayesian bootstrap. A share gets half a hit and half a miss, as Jeffreys's does."""
+    copies, rng = response.copies, np.random.default_rng(0)
+    order = np.flatnonzero(copies)[np.argsort(values[copies > 0], kind="stable")]
+    values, each, copies = values[order], response.counts[order] / copies[order], copies[order]
+    estimate = float(np.average(values, weights=each * copies))
+    if is_share:
+        values, copies = np.append(values, [0, 1]), np.append(copies, [0.5, 0.5])
+        each = np.append(each, [each.mean()] * 2)
+    replicates = [np.average(values, weights=each * rng.gamma(copies)) for _ in range(_REPLICATES)]
+    return estimate, np.array(replicates)
 
 
 def _names(name: str, responses: list[Response]) -> list[str]:
     return [name + f"[{response.name}]" * (len(responses) > 1) for response in responses]
 
 
-def _weights(response: Response) -> Array:
-    weights = np.ones(len(response.values)) if response.weights is None else response.weights
-    return weights / weights.sum()
-
-
-def _rmse(y: Array, predicted: Array, weights: Array) -> float:
-    return float(np.sqrt(np.average((y - predicted) ** 2, weights=weights)))
-
-
-def _auc(y: Array, predicted: Array, weights: Array) -> float:
-    """For rising predictions. Ties count half."""
-    codes = np.append(0, np.cumsum(np.diff(predicted) > 0))
-    cases, controls = (np.bincount(codes, weights * (y == side)) for side in (1, 0))
-    return float(cases @ (controls.cumsum() - controls / 2) / (cases.sum() * controls.sum()))

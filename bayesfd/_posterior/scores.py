@@ -38,11 +38,10 @@ class Residuals:
         leverage = np.minimum(weights * glm.predictor_variances(at.factor), 0.999)
         return cls(eta, score, weights, score / np.sqrt(np.maximum(weights, 1e-300)), leverage)
 
-    @property
-    def held_out_eta(self) -> Array:
-        """Each row's eta if it were left out, by one Newton step."""
+    def held_out_eta(self, copies: Array | float = 1.0) -> Array:
+        """Each row's eta if one of its copies were left out, by one Newton step."""
         step = self.score / np.maximum(self.weights, 1e-300)
-        return self.eta - step * self.leverage / (1 - self.leverage)
+        return self.eta - step * self.leverage / (np.maximum(copies, 1) - self.leverage)
 
     @property
     def standardised(self) -> Array:

@@ -69,3 +69,15 @@ def extremes(rows: Array, count: int, largest: bool) -> Array:
     found = kept[:, ::step][:, :count]
     found[counts < count] = np.sort(rows[counts < count])[:, ::step][:, :count]
     return found
+
+
+def repeated(copies: Array, most: int) -> Array:
+    """Each position as often as its copies or, if they are too many, in proportion to them."""
+    ends, count = np.cumsum(copies), int(min(copies.sum(), most))
+    return np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
+
+
+def error_of_sum(totals: Array, copies: Array) -> Array:
+    """The standard error of a sum along the last axis, where each value is that of its `copies`."""
+    each = totals / np.maximum(copies, 1)
+    return np.sqrt((each - totals.sum(axis=-1, keepdims=True) / copies.sum()) ** 2 @ copies)

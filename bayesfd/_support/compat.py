@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesfd._support.arrays import Array
+from bayesfd._support.arrays import Array, error_of_sum, repeated
 from bayesfd._support.importing import imported
 
+_STACKED = 20_000  # observations that ArviZ is given for rows that stand for more
 _FILTERS = threading.Lock()  # threads that changed them at once could leave all warnings off
 
 
@@ -121,6 +122,11 @@ def loo_class() -> type:
     return arviz().stats.ELPDData if _is_legacy() else arviz().ELPDDataLOO
 
 
+def _copies(pointwise: xr.DataArray) -> Array:
+    """How many observations each value is the total of."""
+    return pointwise["copies"].values if "copies" in pointwise.coords else np.ones(pointwise.size)
+
+
 def elpd_result(
     pointwise: xr.DataArray,
     pareto_k: xr.DataArray,
@@ -131,7 +137,7 @@ def elpd_result(
 ) -> Any:
     """ArviZ's LOO result. In both generations it has `elpd`, `p` and `elpd_i`."""
     cls, n = cls or loo_class(), pointwise.size
-    elpd, se = float(pointwise.sum()), float(np.sqrt(n * pointwise.values.var()))
+    elpd, se = float(pointwise.sum()), float(error_of_sum(pointwise.values, _copies(pointwise)))
     shared = {"n_samples": n_draws, "n_data_points": n, "warning": bool((pareto_k > good_k).any())}
     if not _is_legacy():
         return cls(
@@ -152,15 +158,25 @@ def compare(results: dict[str, Any]) -> Any:
     That changes no difference and no weight.
     """
     best = np.max([result["elpd_i"].values for result in results.values()], axis=0)
-    shifted = {
-        name: elpd_result(r["elpd_i"] - best, r["pareto_k"], r["p"], r["n_samples"], r["good_k"])
-        for name, r in results.items()
-    }
+    copies = _copies(next(iter(results.values()))["elpd_i"])
+    rows = repeated(copies, max(_STACKED, len(copies)))
+
+    def shifted(result: Any) -> Any:
+        each = (result["elpd_i"].values - best)[rows] / copies[rows]
+        values, k = (xr.DataArray(v, dims="row") for v in (each, result["pareto_k"].values[rows]))
+        return elpd_result(values, k, result["p"], result["n_samples"], result["good_k"])
+
+    given = {name: shifted(result) for name, result in results.items()}
     if _is_legacy():
-        table = arviz().compare(shifted)
+        table = arviz().compare(given)
         table = table.assign(elpd=table["elpd_loo"], p=table["p_loo"])
     else:
-        table = arviz().compare(shifted, round_to="none")
+        table = arviz().compare(given, round_to="none")
     for column in {"elpd", "elpd_loo", "se"} & set(table.columns):
         table[column] = [results[name][column] for name in table.index]
+    if len(rows) < copies.sum():
+        table = table.sort_values("elpd", ascending=False).assign(rank=np.sort(table["rank"]))
+        gaps = [results[name]["elpd_i"] - results[table.index[0]]["elpd_i"] for name in table.index]
+        table["elpd_diff"] = [float(gap.sum()) * (-1 if _is_legacy() else 1) for gap in gaps]
+        table["dse"] = [error_of_sum(gap.values, copies) for gap in gaps]
     return table

@@ -23,7 +23,7 @@ from bayesfd._posterior.abilities import CrossValidated
 from bayesfd._posterior.description import Description, Smoothing
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._support import limits
-from bayesfd._support.arrays import Array
+from bayesfd._support.arrays import Array, error_of_sum
 from bayesfd._support.blas import one_blas_thread
 from bayesfd._support.errors import FitWarning, FormulaError, one_of, warn, whole_number
 from bayesfd._support.parallel import resolve_seed, run_all
@@ -152,19 +152,16 @@ def select_smoothing(
             for p in points
         ]
         name, scores = "elpd", np.array(run_all(jobs, executor))
-        best = int(np.argmax(scores.sum(axis=1)))
+        best, copies = int(np.argmax(scores.sum(axis=1))), description.problem.likelihood.copies
     else:
         name, scores = (
             "error",
             description.prediction_errors(points, assignment, executor) / len(assignment),
         )
-        best = int(np.argmin(scores.sum(axis=1)))
+        best, copies = int(np.argmin(scores.sum(axis=1))), np.ones(len(assignment))
     table = pd.DataFrame(cases, columns=[axis.label for axis in axes])
     for total, error, values in ((name, "se", scores), ("diff", "dse", scores - scores[best])):
-        table[total], table[error] = (
-            values.sum(axis=1),
-            values.std(axis=1) * np.sqrt(values.shape[1]),
-        )
+        table[total], table[error] = values.sum(axis=1), error_of_sum(values, copies)
     _warn_at_edge(table, axes, best)
     chosen = Model._around(description.with_smoothing(points[best]), model._labels)
     fit = chosen.fit(random_seed=seed, **fit_options)
@@ -176,7 +173,7 @@ def _elpd(description: Description, assignment: Array | None, seed: int) -> Arra
     result = (
         loo.leave_out(posterior, None, _REFITS)
         if assignment is None
-        else loo.k_fold(posterior, assignment)
+        else loo.k_fold(posterior, assignment, apart=True)
     )
     loo.warn_if_unreliable(result)
     return result["elpd_i"].values

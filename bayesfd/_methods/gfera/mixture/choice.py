@@ -22,8 +22,8 @@ from bayesfd._posterior.description import Description
 from bayesfd._posterior.loo import leave_out
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._priors.distributions import PriorChoices
-from bayesfd._results import Finding
-from bayesfd._support.arrays import Array
+from bayesfd._results import Finding, unchecked
+from bayesfd._support.arrays import Array, error_of_sum
 from bayesfd._support.storage import stored
 
 # From sizes and the user's priors to the model of one class.
@@ -75,7 +75,7 @@ def _by_loo(one: OneClass, mixture: Callable[[int], Mixture], counts: list[int])
         if rows[-1].sum() < rows[-2].sum() + _CHANCE / 2:
             break
     losses = np.array(rows) - max(rows, key=np.sum)
-    differences, errors = losses.sum(axis=1), losses.std(axis=1) * np.sqrt(losses.shape[1])
+    differences, errors = losses.sum(axis=1), error_of_sum(losses, one.response.copies)
     chosen = models[int(np.argmax(-differences <= np.maximum(errors, _CHANCE)))]
     chosen.loo_by_classes = {
         "n_classes": list(range(1, len(rows) + 1)),
@@ -95,7 +95,7 @@ def _elpd(model: Description) -> Array:
 def _residual_findings(model: Mixture, table: Table) -> list[Finding]:
     """The usual checks that hold within a class. The first class to fail each speaks for all."""
     if model.separation.problem:
-        return []
+        return [unchecked("the assumptions", "the classes are not told apart")]
     design, inputs = model.pooled.design, model.pooled.inputs
     fits = [LinearFit(m, design, inputs, table, model.n_classes) for m in model.linear_modes()]
     found = checks.overdispersion(model.layout, model.mode.at)
@@ -103,4 +103,5 @@ def _residual_findings(model: Mixture, table: Table) -> list[Finding]:
         found += [finding for fit in fits for finding in check(fit)][:1]
     found = [replace(f, advice=_OF_ORDER) if f.check == "order" else f for f in found]
     unequal = [finding for fit in fits for finding in unweighted_filling(fit)]
-    return found + [replace(finding, advice=_OF_FILLING) for finding in unequal[:1]]
+    found += [replace(finding, advice=_OF_FILLING) for finding in unequal[:1]]
+    return [*found, unchecked("tails and unequal variances", "each row's class is uncertain")]
