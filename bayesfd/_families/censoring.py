@@ -170,7 +170,9 @@ def _sides(table: Table, given: Censoring, y: Array, family: str) -> Array:
     if given.side:
         return _SIDES[given.side] * _flags(table, name, "1 or True for a censored row")
     meaning = "'left', 'none', 'right' or 'interval' (or −1, 0, 1 or 2)"
-    sides = _checked(table, name, _codes(table, name, _SIDES | _TRUTHS), [*_SIDES.values()], meaning)
+    sides = _checked(
+        table, name, _codes(table, name, _SIDES | _TRUTHS), [*_SIDES.values()], meaning
+    )
     if given.end and not (sides == _INTERVAL).any():
         raise DataError(
             f"No row of '{name}' is 'interval' (or 2), so the ends in '{given.end}' would not be "

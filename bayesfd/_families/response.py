@@ -153,7 +153,9 @@ class Response:
             if self.is_survival:
                 within = 0 if self.earliest is None else (self.earliest < self.values).sum()
                 events = f"{seen} events" + f" ({within} within intervals)" * bool(within)
-                return f"cox; {events}, {right} censored" + ", late entry" * (self.entry is not None)
+                return f"cox; {events}, {right} censored" + ", late entry" * (
+                    self.entry is not None
+                )
             return f"{text}; {left} rows censored on the left, {right} on the right"
         if self.levels and self.family.support == "ordered":
             return f"{text}; {' < '.join(self.levels)}"

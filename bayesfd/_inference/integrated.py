@@ -137,7 +137,9 @@ def _given_the_others(
     return means, precisions
 
 
-def _over_effect(glm: Glm, rows: Array, rest: Array, aux: Any, precision: Array, weights: Array) -> Array:
+def _over_effect(
+    glm: Glm, rows: Array, rest: Array, aux: Any, precision: Array, weights: Array
+) -> Array:
     """log ∫ Π p(y | rest + z u) N(u; 0, 1 / precision) du, on a grid laid over the integrand."""
     assert glm.groups is not None
     law, z = glm.response.law(rows), glm.groups.parts[-1].values[rows, 0]

@@ -32,7 +32,11 @@ def against_kaplan_meier(ax: Axes, response: Response, replicates: Array, risk: 
     for j, name in enumerate(names):
         rows = groups == j
         grid = np.unique(
-            np.quantile(np.append(max(entry[rows].min(), 0), y[rows]), np.linspace(0, 1, 300), method="nearest")
+            np.quantile(
+                np.append(max(entry[rows].min(), 0), y[rows]),
+                np.linspace(0, 1, 300),
+                method="nearest",
+            )
         )
 
         def curve(times: Array, happened: Array, rows: Array = rows, grid: Array = grid) -> Array:

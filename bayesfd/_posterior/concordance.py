@@ -37,7 +37,9 @@ class Concordance:
         self.pairs, self.right, self.tied = np.zeros((3, 2, len(response.values)))
         excess = None
         for lower, higher in parts:
-            weights = _is_ordered(response, lower, higher) * np.outer(*(response.counts[r] for r in (lower, higher)))
+            weights = _is_ordered(response, lower, higher) * np.outer(
+                *(response.counts[r] for r in (lower, higher))
+            )
             margins = self._fitted[higher] - self._fitted[lower, None]
             is_tied = np.abs(margins) <= 1e-10 * np.abs(self._fitted).max()
             if excess is None:
@@ -45,7 +47,9 @@ class Concordance:
             right = weights * np.where(is_tied, 0.5, (margins > 0) - excess)
             if np.ndim(excess):  # the first part speaks for the others
                 excess = (weights * excess)[~is_tied].sum() / max(weights[~is_tied].sum(), 1e-300)
-            for total, values in zip((self.pairs, self.right, self.tied), (weights, right, weights * is_tied)):
+            for total, values in zip(
+                (self.pairs, self.right, self.tied), (weights, right, weights * is_tied)
+            ):
                 total[0, lower] += values.sum(axis=1)
                 total[1, higher] += values.sum(axis=0)
         if not self.pairs.any():
@@ -77,7 +81,9 @@ class Concordance:
         weights /= np.sqrt(np.maximum(held.shares, 1e-300))[:, None]
         low, high = np.searchsorted(rows, lower), np.searchsorted(rows, higher)
         first, second, moved = weights[:, low].T, weights[:, high], weights * errors
-        shifts = (first @ moved[:, high] - moved[:, low].T @ second) / np.maximum(first @ second, 1e-300)
+        shifts = (first @ moved[:, high] - moved[:, low].T @ second) / np.maximum(
+            first @ second, 1e-300
+        )
         squares = (jitter**2).sum(axis=0)
         variances = squares[low, None] + squares[high] - 2 * jitter[:, low].T @ jitter[:, high]
         return optimism(margins, margins + shifts, np.sqrt(np.maximum(variances, 0)))
@@ -86,9 +92,14 @@ class Concordance:
         """By the Bayesian bootstrap, to first order. Half a row that is always right and half a one
         that is always wrong join each side, as in Jeffreys's interval for a share."""
         response = self._held.response
-        codes, copies = spells(response, *[response.strata] * (response.strata is not None)), response.copies
+        codes, copies = (
+            spells(response, *[response.strata] * (response.strata is not None)),
+            response.copies,
+        )
         sizes = np.bincount(codes, copies) / np.bincount(codes)
-        typical = np.array([side.sum() / sizes[np.bincount(codes, side) > 0].sum() for side in self.pairs])
+        typical = np.array(
+            [side.sum() / sizes[np.bincount(codes, side) > 0].sum() for side in self.pairs]
+        )
         result = np.empty(count)
         for j in range(count):
             weights = (rng.gamma(sizes) / np.maximum(sizes, 1))[codes]
@@ -104,13 +115,17 @@ class Concordance:
         total, counts = self.pairs[1, cases], self._held.response.counts[cases]
         width = np.maximum(self.tied[1, cases] / total, 1e-9)
         start = np.clip(1 - self.right[1, cases] / total - width / 2, 0, 1 - width)
-        return np.array([np.average(np.clip((r - start) / width, 0, 1), weights=counts) for r in rates])
+        return np.array(
+            [np.average(np.clip((r - start) / width, 0, 1), weights=counts) for r in rates]
+        )
 
 
 def _parts(response: Response) -> list[tuple[Array, Array]]:
     """Rows that may be the lower of a pair, with rows that may be the higher."""
     rows = np.random.default_rng(0).permutation(np.flatnonzero(response.counts > 0))
-    sides = 2 * response.values[rows] - 1 if response.censoring is None else response.censoring[rows]
+    sides = (
+        2 * response.values[rows] - 1 if response.censoring is None else response.censoring[rows]
+    )
     lower, higher = (
         np.array_split(chosen, max(-(-len(chosen) // _PART), 1))
         for chosen in (rows[sides <= 0], rows[sides >= 0])

@@ -122,7 +122,9 @@ def _overdispersion(posterior: Posterior) -> list[Finding]:
         # Counts that are nearly certain say nothing of dispersion, and would swamp the ratio.
         trust = np.minimum(variance, 1)
         squares = (response.values - response.trials * mean) ** 2 / np.maximum(variance, 1e-12)
-        left = max(1 - draws.freedom.sum() / copies.sum() / len(description.scalar_responses()), 0.05)
+        left = max(
+            1 - draws.freedom.sum() / copies.sum() / len(description.scalar_responses()), 0.05
+        )
         ratio = (copies * trust) @ squares / (copies @ trust) / left
         # The variance of a squared Pearson residual.
         spread = 2 + (1 - 6 * unit * (response.family_name == "binomial")) / np.maximum(

@@ -278,7 +278,8 @@ def k_fold(
         for held, values in zip(dealt, _refits(posterior, folds, False, executor)):
             elpd[held > 0] += held[held > 0] * values
         fitted = sum(
-            copies[at] @ _mean_density(log_likelihood(single, draws, every[at]), np.zeros(draws.count))
+            copies[at]
+            @ _mean_density(log_likelihood(single, draws, every[at]), np.zeros(draws.count))
             for at in blocks(len(every), draws.count)
         )
         p = float(fitted - elpd.sum())

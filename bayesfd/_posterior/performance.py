@@ -69,7 +69,11 @@ def table(posterior: Posterior, prob: float, loo: Callable[[], LooResult | None]
     for j in range(len(responses)):
         for name, (estimate, replicates) in _scores(HeldOut(posterior, j), loo).items():
             lower, upper = interval(replicates, prob)
-            rows[_names(name, responses)[j]] = [estimate, min(lower, estimate), max(upper, estimate)]
+            rows[_names(name, responses)[j]] = [
+                estimate,
+                min(lower, estimate),
+                max(upper, estimate),
+            ]
     return pd.DataFrame(rows, ["estimate", "lower", "upper"]).T.astype(float)
 
 
@@ -78,7 +82,9 @@ def _scores(held: HeldOut, loo: Callable[[], LooResult | None]) -> dict[str, Sco
     if response.is_binary or response.censoring is not None:
         pairs = Concordance(held)
         replicates = pairs.replicates(_REPLICATES, np.random.default_rng(0))
-        return {"loo_auc" if response.is_binary else "loo_concordance": (pairs.estimate, replicates)}
+        return {
+            "loo_auc" if response.is_binary else "loo_concordance": (pairs.estimate, replicates)
+        }
     predicted, is_reliable = held.means()
     if not response.has_many_levels:
         held.warn_if_optimistic(is_reliable)
@@ -125,5 +131,3 @@ def _mean(values: Array, response: Response, is_share: bool = False) -> Score:
 
 def _names(name: str, responses: list[Response]) -> list[str]:
     return [name + f"[{response.name}]" * (len(responses) > 1) for response in responses]
-
-

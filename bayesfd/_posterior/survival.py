@@ -133,5 +133,3 @@ def medians(posterior: Posterior, table: Table | None, prob: float) -> pd.DataFr
         if posterior.draws.kind == "map":
             result[0, rows] = times[0]
     return pd.DataFrame(result.T, subjects.forecast.index, ["estimate", "lower", "upper"])
-
-

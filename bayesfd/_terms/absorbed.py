@@ -79,7 +79,9 @@ def _note_other_terms(design: Design, inputs: Inputs, strata: Array, table: Tabl
             )
 
 
-def note_functions_of_time(response: Response, design: Design, inputs: Inputs, table: Table) -> None:
+def note_functions_of_time(
+    response: Response, design: Design, inputs: Inputs, table: Table
+) -> None:
     """Such as the period of a follow-up that was split. It stays, for the baseline cannot jump."""
     covariates = cast(Covariates, design.terms[0])
     if response.entry is None or not covariates.columns:

@@ -61,7 +61,10 @@ class Baseline(FamilyTerm):
         if response.earliest is None and (tied := tied_windows(events, origin)).size:
             resolution = max(resolution, least_step(events))
         edges = _edges(events, start, last)
-        middles, (times, counts) = (edges[1:] + edges[:-1]) / 2, np.unique(events, return_counts=True)
+        middles, (times, counts) = (
+            (edges[1:] + edges[:-1]) / 2,
+            np.unique(events, return_counts=True),
+        )
         logs = np.log(middles - origin)
         shares = np.interp(middles, np.append(start, times), np.append(0, counts.cumsum()))
         positions = (shares / len(events) + (logs - logs[0]) / np.ptp(logs)) / 2
@@ -206,9 +209,13 @@ class Baseline(FamilyTerm):
             for ends in ((0 * starts + self.edges[0], starts), (starts, stops))
         )
         shares = np.empty(len(eta))  # by rank, so that the rows' order does not matter
-        shares[np.lexsort((eta.round(8), starts, stops))] = np.random.default_rng(0).random(len(eta))
+        shares[np.lexsort((eta.round(8), starts, stops))] = np.random.default_rng(0).random(
+            len(eta)
+        )
         amounts = before - np.log1p(shares * np.expm1(-within * np.exp(eta))) * np.exp(-eta)
-        times = np.clip(self.times_at(hazards[None], response.strata, amounts[None])[0], starts, stops)
+        times = np.clip(
+            self.times_at(hazards[None], response.strata, amounts[None])[0], starts, stops
+        )
         values = np.where(response.earliest < response.values, times, response.values)
         return replace(response, values=values, earliest=None)
 
@@ -308,7 +315,9 @@ class Exposure(RowValues):
         columns = (first * before + second * within) / (before + within)
         # A window of several cells does not say in which the event was: that information is lost.
         lost = self.family.gradient(1.0 * self.is_event, counts, eta, [*np.log(amounts), 0])[1][1]
-        whole = (cells.T * self._by_cell(hazards, amounts, [counts * before, -counts * lost])) @ cells
+        whole = (
+            cells.T * self._by_cell(hazards, amounts, [counts * before, -counts * lost])
+        ) @ cells
         whole += (second * counts * (within + lost)) @ second.T
         sizes, axes = np.linalg.eigh(whole - (columns * counts * (before + within)) @ columns.T)
         return columns.T, (axes * np.maximum(sizes, 0)) @ axes.T

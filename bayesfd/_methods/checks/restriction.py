@@ -24,7 +24,9 @@ def restriction(mode: Mode, free: list[LinearFit]) -> list[Finding]:
         glm, at = fit.glm, fit.mode.at
         aux = glm.row_aux(at.theta, at.rho[: fit.mode.problem.n_aux])
         with np.errstate(all="ignore"):
-            gain = glm.law.kernel(fit.residuals.held_out_eta(glm.copies), aux) - glm.law.kernel(eta, aux)
+            gain = glm.law.kernel(fit.residuals.held_out_eta(glm.copies), aux) - glm.law.kernel(
+                eta, aux
+            )
         gains.append(glm.masked(np.nan_to_num(gain)))
     by_row = np.sum(gains, axis=0)
     gain, error = by_row.sum() + mode.freedom.sum(), by_row.std() * np.sqrt(len(by_row))
