@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import platform
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -27,6 +28,7 @@ from bayesfd._report import html, text
 from bayesfd._support import limits, progress
 from bayesfd._support.arrays import Array
 from bayesfd._support.blas import one_blas_thread
+from bayesfd._support.cores import core_count
 from bayesfd._support.errors import (
     DataError,
     FormulaError,
@@ -269,6 +271,8 @@ class Model:
         given = {"tune": settings.tune, "target_accept": settings.target_accept}
         defaults: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
         defaults |= {"initvals": start, "var_names": list(start)}
+        if core_count() < min(4, os.cpu_count() or 1):  # PyMC takes up to 4 of the host's
+            defaults["cores"] = core_count()
         idata = libraries()[0].sample(
             draws=settings.draws,
             chains=settings.chains,

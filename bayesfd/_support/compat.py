@@ -19,6 +19,8 @@ from bayesfd._support.importing import imported
 
 _STACKED = 20_000  # observations that ArviZ is given for rows that stand for more
 _FILTERS = threading.Lock()  # threads that changed them at once could leave all warnings off
+if hasattr(os, "register_at_fork"):  # a child lacks the thread that would free it
+    os.register_at_fork(after_in_child=lambda: globals().update(_FILTERS=threading.Lock()))
 
 
 @cache
