@@ -49,11 +49,12 @@ def test_a_plot_draws_the_band_and_the_subjects(fit):
     assert len(fit.plot()) == 2
 
 
-def test_the_roc_area_is_scikit_learns(fit):
+def test_the_roc_curve_encloses_the_cross_validated_auc(fit):
     from sklearn.metrics import roc_auc_score
 
-    area = roc_auc_score(FRAME["y"] > 0, bfd._posterior.loo.held_out_checks(fit._posterior, 0)[0])
-    assert f"{area:.3f}" in fit.plot("roc").lines[0].get_label()
+    line, area = fit.plot("roc").lines[0], fit.performance().loc["loo_auc", "estimate"]
+    assert f"{area:.3f}" in line.get_label()
+    assert np.trapezoid(line.get_ydata(), line.get_xdata()) == pytest.approx(area, abs=0.005)
     assert area < roc_auc_score(FRAME["y"] > 0, fit.predict()["estimate"])
 
 

@@ -28,6 +28,7 @@ _SPELLINGS: dict[str, str] = {}
 class Family:
     """A subclass registers itself: ``class Gamma(Family, name="gamma")``."""
 
+    name: ClassVar[str]
     links: ClassVar[tuple[str, ...]]  # the default first
     support: ClassVar[str] = "real"
     has_dispersion: ClassVar[bool] = True
@@ -38,11 +39,15 @@ class Family:
 
     def __init_subclass__(cls, name: str = "", spellings: tuple[str, ...] = ()) -> None:
         if name:
-            FAMILIES[name] = cls
+            cls.name, FAMILIES[name] = name, cls
             _SPELLINGS.update(dict.fromkeys((name.replace("_", ""), *spellings), name))
 
     def __init__(self, link: str) -> None:
         self.link_name, self.link = link, LINKS[link]
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.support in ("binary", "ordered", "levels", "trials", "count")
 
     def scales(self, y: Array) -> list[Scale]:
         """The family's own parameters, with default priors that follow the units of y."""

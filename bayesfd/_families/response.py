@@ -130,7 +130,7 @@ class Response:
 
     @property
     def is_discrete(self) -> bool:
-        return self.family.support in (*_WITH_LEVELS, "trials", "count")
+        return self.family.is_discrete
 
     @property
     def has_fixed_variance(self) -> bool:
@@ -145,6 +145,17 @@ class Response:
     @property
     def copies(self) -> Array:
         return copies_of(self.counts)
+
+    def circumstances(self) -> dict[str, Array]:
+        """How each row was observed, where that is not simply once and exactly."""
+        usual: dict[str, tuple[Array | None, Array | int]] = {
+            "weights": (self.weights, 1),
+            "trials": (self.trials, 1),
+            "censored": (self.censoring, 0),
+            "entry": (self.entry, 0),
+            "earliest": (self.earliest, self.values),
+        }
+        return {k: v for k, (v, plain) in usual.items() if v is not None and (v != plain).any()}
 
     def describe(self) -> str:
         text = f"{self.family_name}, {self.link_name} link"

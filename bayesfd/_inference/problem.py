@@ -196,3 +196,10 @@ class Draws:
     @property
     def count(self) -> int:
         return len(self.theta) - 1
+
+    @property
+    def sampler(self) -> str:
+        """As `kind`, where "nuts" stands for any Markov chain; or "gibbs", "slice" or "pymc"."""
+        names = {"gibbs": "gibbs", "slices": "slice", "pymc": "pymc"}
+        marked = [name for key, name in names.items() if self.info.get(key)]
+        return marked[0] if marked and self.kind == "nuts" else self.kind

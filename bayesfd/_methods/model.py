@@ -18,7 +18,7 @@ from bayesfd._data.table import Table
 from bayesfd._fit import Fit
 from bayesfd._inference.nuts import Settings
 from bayesfd._inference.problem import Draws
-from bayesfd._posterior import from_pymc
+from bayesfd._posterior import fingerprint, from_pymc
 from bayesfd._posterior.abilities import HasPredictor
 from bayesfd._posterior.description import Description
 from bayesfd._posterior.posterior import Posterior
@@ -118,7 +118,10 @@ class Model:
         """
         description = self._description
         with libraries()[0].Model() as model, one_blas_thread():
-            description.add_to_pymc(Scope(description.rows.index, description.observed_names()))
+            scope = Scope(description.rows.index, description.observed_names())
+            description.add_to_pymc(scope)
+            if description.has_likelihood:
+                fingerprint.add_to_pymc(scope, description)
         return model
 
     def predictor(self, name: str | None = None) -> TensorVariable:
@@ -148,6 +151,7 @@ class Model:
                 raise FormulaError(f"The name '{name}' is in use. Pass predictor(name=…) another.")
             self._last_prefix = scope.model.prefix
             theta = description.prior_variables(scope, whole=False)[0]
+            fingerprint.add_to_pymc(scope, description)
             return description.pymc_predictor(scope, theta)
 
     def from_pymc(
@@ -158,6 +162,9 @@ class Model:
         log_likelihood: str | Sequence[str] | None = None,
     ) -> Fit:
         """A `Fit` from PyMC's draws of `build()`, or of your own model around `predictor()`.
+
+        Draws of a model with another response, family, weights, censoring or predictors are
+        refused.
 
         Parameters
         ----------

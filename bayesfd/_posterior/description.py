@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfd._data.table import RowRecord, Table
+from bayesfd._families.family import Family
 from bayesfd._families.response import Response
 from bayesfd._inference.laplace import Mode
 from bayesfd._inference.nuts import Settings
@@ -166,6 +167,19 @@ class Description:
     def observed(self) -> dict[str, Array]:
         """What the likelihood is of, with the rows first: fits are comparable if it is the same."""
         return {response.name: response.values for response in self.scalar_responses()}
+
+    def circumstances(self) -> dict[str, dict[str, Array]]:
+        """For each of those: its rows' weights, censoring and the like, if it has any."""
+        return {response.name: response.circumstances() for response in self.scalar_responses()}
+
+    def families(self) -> list[Family]:
+        return [response.family for response in self.scalar_responses()]
+
+    def predictor_values(self) -> Array | None:
+        """Numbers that change with any predictor, or with what a coefficient means."""
+        theta = np.cos(np.arange(len(self.coefficient_labels())) ** 2.0)
+        with np.errstate(all="ignore"):
+            return self.problem.likelihood.linear_predictor(theta)
 
     def findings(self, draws: Draws) -> list[Finding]:
         """Checks of the method's own."""

@@ -169,7 +169,7 @@ def _sampler(posterior: Posterior) -> list[Finding]:
             f"There were {divergences or 'no'} divergences.",
             "Part of the posterior may be missed. Pass target_accept=0.999, or tighten the priors.",
         ),
-    ][: 2 if posterior.draws.info.keys() & {"gibbs", "slices"} else 3]
+    ][: 2 if posterior.draws.sampler in ("gibbs", "slice") else 3]
     if saturated > 0.05:
         message = f"{saturated:.0%} of the draws hit the limit on tree depth."
         findings.append(

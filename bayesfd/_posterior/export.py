@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesfd._families.follow_up import censored
+from bayesfd._posterior import fingerprint
 from bayesfd._posterior.abilities import SelfValidating
 from bayesfd._posterior.loo import log_likelihood
 from bayesfd._posterior.posterior import Posterior
@@ -47,11 +49,14 @@ def groups(posterior: Posterior) -> dict[str, xr.Dataset]:
                 for q in posterior.quantities
                 if q.summarised == summarised
             },
-            attrs={"inference_library": "bayesfd", "method": draws.kind},
+            attrs={"inference_library": "bayesfd", "method": draws.sampler},
         )
         for group, summarised in (("posterior", True), ("posterior_details", False))
     }
-    result["sample_stats"] = xr.Dataset({k: (_SAMPLE, v) for k, v in draws.stats.items()}, sample)
+    stats = {key: (_SAMPLE, values) for key, values in draws.stats.items()}
+    if draws.sampler == "slice":  # which has no energy, step size or tree
+        stats = {key: stats[key] for key in ("diverging", "lp", "n_steps")}
+    result["sample_stats"] = xr.Dataset(stats, sample)
     if description.has_likelihood:
         result["posterior"] = result["posterior"].assign(_free_variables(posterior))
         result["log_prior"] = _log_prior(posterior)
@@ -62,6 +67,7 @@ def groups(posterior: Posterior) -> dict[str, xr.Dataset]:
     result |= (
         _by_row(posterior, rows) if posterior.user_likelihood is None else _users(posterior, rows)
     )
+    result["constant_data"] = _constants(posterior, rows)
     return {name: group for name, group in result.items() if group.data_vars}
 
 
@@ -84,6 +90,18 @@ def _log_prior(posterior: Posterior) -> xr.Dataset:
         {plain_name(name): (_SAMPLE, v.reshape(shape)) for name, v in values.items()},
         _sample(posterior),
     )
+
+
+def _constants(posterior: Posterior, rows: dict[str, Array]) -> xr.Dataset:
+    description = posterior.description
+    data: dict[str, Any] = {
+        f"{plain_name(name)}_{key}": (("row", f"{plain_name(name)}_dim")[: values.ndim], values)
+        for name, circumstances in description.circumstances().items()
+        for key, values in circumstances.items()
+    }
+    if description.has_likelihood:
+        data[fingerprint.NAME] = fingerprint.of(description)
+    return xr.Dataset(data, rows)
 
 
 def _users(posterior: Posterior, rows: dict[str, Array]) -> dict[str, xr.Dataset]:
@@ -127,13 +145,14 @@ def _by_row(posterior: Posterior, rows: dict[str, Array]) -> dict[str, xr.Datase
     result["log_likelihood"] = xr.Dataset({name: variable}, coords | aliases)
     if description.is_quasi:  # lest ArviZ take it for a density
         del result["log_likelihood"]
-    if responses:
+    # When a replicate's event would have been noticed is not known.
+    if responses and responses[0].earliest is None:
         rng = np.random.default_rng(posterior.seed)
         values = description.forecast(draws, None).block(slice(None), "response", rng)
         values = values.argmax(axis=2)[:, :, None] if responses[0].has_many_levels else values
-        replicates = {
-            _data_name(r.name): (dims, typed(r.name, posterior.by_chain(values)[..., j]))
-            for j, r in enumerate(responses)
-        }
+        replicates = {}
+        for j, response in enumerate(responses):
+            recorded = censored(response, values[1:, :, j], rng)[0].reshape(variable[1].shape)
+            replicates[_data_name(response.name)] = dims, typed(response.name, recorded)
         result["posterior_predictive"] = xr.Dataset(replicates, coords)
     return result

@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayesfd._inference.problem import Draws
 from bayesfd._inference.working import WorkingModel, mean_freedom
+from bayesfd._posterior import fingerprint
 from bayesfd._posterior.description import Description
 from bayesfd._posterior.posterior import UserLikelihood
 from bayesfd._pymc.variables import TERMS_ONLY
@@ -47,9 +48,14 @@ def read(
         _Reader(description, idata, posterior, key)
         for key in _candidates(description, posterior, name)
     ]
-    fitting = [each for each in found if each.agrees()]
+    differences = [each.differences() for each in found]
+    fitting = [each for each, differing in zip(found, differences) if not differing]
     if not fitting:
-        raise DataError("These draws are of a model like this one, but on other data.")
+        raise DataError(
+            "These draws are of a model like this one, but on other data or with another "
+            f"likelihood: they differ in the {' and '.join(min(differences, key=len))}. Call "
+            "from_pymc on the model that was sampled."
+        )
     fitting = [each for each in fitting if each.name == likeliest_name] or fitting
     if len(fitting) > 1:
         names = listed(each.name for each in fitting)
@@ -125,7 +131,28 @@ class _Reader:
         freedom = np.zeros(description.prior.size)
         return Draws(np.vstack([first, theta]), rho, chains, "nuts", stats, info, freedom)
 
-    def agrees(self) -> bool:
+    def differences(self) -> list[str]:
+        """What the sampled model did not share with this one, as far as its draws tell."""
+        constants, key = compat.group(self.idata, "constant_data"), self.prefix + fingerprint.NAME
+        found = []
+        if constants is not None and key in constants:
+            found = fingerprint.differences(self.description, constants[key])
+        # A model can be changed after it is built, and its draws can lose their constants.
+        found += ["response"] * (self.is_whole and not self._has_our_response())
+        found += ["predictors"] * (not self._has_our_predictor())
+        return list(dict.fromkeys(found))
+
+    def _has_our_response(self) -> bool:
+        observed = compat.group(self.idata, "observed_data") or {}
+        for name, ours in self.description.observed().items():
+            key = self.prefix + plain_name(name)
+            if key in observed and observed[key].shape == ours.shape:
+                gaps = np.abs(observed[key].values - ours)
+                if (gaps > 1e-6 * np.nanmax(np.abs(ours))).any():
+                    return False
+        return True
+
+    def _has_our_predictor(self) -> bool:
         """Whether the linear predictor that was sampled, if it was kept, is this model's."""
         likelihood, key = self.description.problem.likelihood, self.prefix + "eta"
         key = max(

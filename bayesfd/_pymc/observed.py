@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesfd._families.censoring import LEFT, RIGHT
+from bayesfd._families.follow_up import censored, censoring_limits
 from bayesfd._families.quasi import Quasi
 from bayesfd._families.response import Response
 from bayesfd._inference.laplace import Mode
@@ -64,12 +65,19 @@ class Observed:
         law, sides = getattr(self.scope.pm, name), self.response.censoring
         if sides is None:
             return law, arguments
-        lower, upper = (np.where(sides == side, self.y, side * np.inf) for side in (LEFT, RIGHT))
+        lower, upper = self._limits(LEFT), self._limits(RIGHT)
         return self.scope.pm.Censored, {
             "dist": law.dist(**arguments),
             "lower": lower,
             "upper": upper,
         }
+
+    def _limits(self, side: int) -> Array:
+        """Each row has one, so that replicates are censored as the data were. PyMC takes a value at
+        its limit as censored, so that of any other row lies just beyond it at least."""
+        limits = censoring_limits(self.response, side, 1, np.random.default_rng(0))[0]
+        beyond = side * np.maximum(side * limits, np.nextafter(side * self.y, np.inf))
+        return np.where(self.response.censoring == side, self.y, beyond)
 
     def _terms(self, y: Any, eta: Any, sd: Any, *scales: Any) -> TensorVariable:
         family, pt = self.response.family, self.scope.pt
@@ -103,11 +111,12 @@ class Observed:
             aux: Any = [np.log(value) / power for value, power in zip(scales, powers)]
             eta, own = rng.normal(mean, sd), self._row_values
             if response.is_survival:
-                return own.term.draw(
-                    rng, scales[0].reshape(1, -1), eta[None], own.strata, own.entry
-                )[0]
-            aux = scales if own else aux
-            return response.family.draw(rng, response.trials, response.family.mean(eta), aux)
+                levels = scales[0].reshape(1, -1)
+                values = own.term.draw(rng, levels, eta[None], own.strata, own.entry)[0]
+            else:
+                mean = response.family.mean(eta)
+                values = response.family.draw(rng, response.trials, mean, scales if own else aux)
+            return censored(response, values[None], rng)[0][0]
 
         kind = "Weighted" if has_law else response.family_name.title().replace("_", "")
         shapes = {"signature": "(),(),(c)->()"} if response.is_survival else {}

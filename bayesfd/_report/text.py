@@ -25,9 +25,8 @@ def prior_lines(description: Description) -> list[tuple[str, str]]:
 
 def how_fitted(posterior: Posterior) -> str:
     draws = posterior.draws
-    sampler = "PyMC" if draws.info.get("pymc") else "NUTS"
-    sampler = "Gibbs sampling" if draws.info.get("gibbs") else sampler
-    sampler = "slice sampling" if draws.info.get("slices") else sampler
+    names = {"pymc": "PyMC", "gibbs": "Gibbs sampling", "slice": "slice sampling"}
+    sampler = names.get(draws.sampler, "NUTS")
     sampler += ", under the user's own likelihood" * bool(posterior.user_likelihood)
     return {
         "nuts": f"{sampler}, {draws.chains} chains of {draws.count // draws.chains:,} draws",

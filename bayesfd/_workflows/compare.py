@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,15 @@ from bayesfd._support import compat
 from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, FitWarning, FormulaError, warn
 from bayesfd._support.types import Executor, Labels
+
+# Trials may differ: with or without them, a model gives the probability of the same count.
+_MUST_AGREE = {
+    "weights": "their rows have different weights, which multiply the log scores",
+    "censored": "they take different rows as censored",
+    "earliest": "their events are censored in different intervals",
+    "entry": "their rows enter at different times",
+    "times": "their curves were observed at different times",
+}
 
 
 def compare(
@@ -25,7 +33,8 @@ def compare(
     """ArviZ's table, best first: `rank`, `elpd`, `se`, `elpd_diff`, `dse`, `p`, `weight`.
 
     It uses each fit's `loo(group)` or, given `folds`, its `kfold(folds, group)`. Fits must be of
-    the same observations, in the same order. The sign of `elpd_diff` follows ArviZ's version.
+    the same observations, in the same order, with the same weights, censoring and entry times.
+    The sign of `elpd_diff` follows ArviZ's version.
 
     >>> data, truth = bfd.simulate.fgam(60, "linear", points=20, random_seed=1)
     >>> formulas = {"constant": "y ~ 1", "linear": "y ~ lf(x, k=8)"}
@@ -69,43 +78,48 @@ def _observations(fit: Fit) -> list[Array]:
     return [pd.factorize(y)[0] if name in labelled else y for name, y in observed]
 
 
+def _are_equal(ours: list[Array], theirs: list[Array]) -> bool:
+    return [y.shape for y in ours] == [y.shape for y in theirs] and all(
+        np.allclose(a, b, 0, 1e-9 * np.nanmax(np.abs(a)), equal_nan=True)
+        for a, b in zip(ours, theirs)
+    )
+
+
 def _check_same_observations(which: str, first: Fit, second: Fit) -> None:
     if len(first.rows) != len(second.rows):
         raise DataError(
             f"{which} were fitted to different observations: {len(first.rows)} and "
             f"{len(second.rows)} rows. Fit both to the same rows."
         )
-    kinds = [
-        sorted(r.is_discrete for r in fit._description.scalar_responses())
-        for fit in (first, second)
-    ]
+    kinds = [sorted(f.is_discrete for f in fit._description.families()) for fit in (first, second)]
     ours, theirs = _observations(first), _observations(second)
     same_shape = [y.shape for y in ours] == [y.shape for y in theirs]
     if (
         len(kinds[0]) == len(kinds[1])
         and kinds[0] != kinds[1]
         and same_shape
-        and max(y.max() for y in ours + theirs) <= 1
+        and max(np.nanmax(y) for y in ours + theirs) <= 1
     ):
         raise DataError(
             f"{which} cannot be compared: one gives probabilities of a binary response, the "
             "other densities."
         )
-    if not same_shape or not all(
-        np.allclose(a, b, 0, 1e-9 * np.nanmax(np.abs(a)), equal_nan=True)
-        for a, b in zip(ours, theirs)
-    ):
+    if not _are_equal(ours, theirs):
         raise DataError(
             f"{which} were fitted to different observations: their responses differ in "
-            "value, units "
-            "or order. Fit both to the same rows of the same response."
+            "value, units or order. Fit both to the same rows of the same response."
         )
-    sides: list[Any] = [
-        [r.censoring for r in fit._description.scalar_responses() if np.any(r.censoring)]
-        for fit in (first, second)
-    ]
-    if not np.array_equal(sides[0], sides[1]):
-        raise DataError(f"{which} cannot be compared: they take different rows as censored.")
+    for key, difference in _MUST_AGREE.items():
+        one, other = (
+            [
+                each[key]
+                for _, each in sorted(fit._description.circumstances().items())
+                if key in each
+            ]
+            for fit in (first, second)
+        )
+        if not _are_equal(one, other):
+            raise DataError(f"{which} cannot be compared: {difference}.")
     # Equal responses do not make equal rows where there are few distinct values.
     few_values = all(len(np.unique(y)) <= 2 for y in ours)
     renumbered = any(fit.rows.equals(pd.RangeIndex(len(fit.rows))) for fit in (first, second))

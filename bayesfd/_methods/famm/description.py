@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfd._data.table import Table
+from bayesfd._families.family import Family
 from bayesfd._famm import gibbs, held_out
 from bayesfd._famm.effects import Called, Varying
 from bayesfd._famm.learning import Covariances
@@ -167,6 +168,19 @@ class CurveModel(
 
     def observed(self) -> dict[str, Array]:
         return {self.response.name: self.response.values}
+
+    def circumstances(self) -> dict[str, dict[str, Array]]:
+        response = self.response
+        found = {"times": np.broadcast_to(response.times, response.values.shape)}
+        if (response.trials != 1).any():
+            found["trials"] = response.trials
+        return {response.name: found}
+
+    def families(self) -> list[Family]:
+        return [self.response.family]
+
+    def predictor_values(self) -> Array:
+        return np.column_stack([self.x, self.inputs.offset, *self.inputs.codes])
 
     def add_to_pymc(self, scope: Scope) -> None:
         symbolic.add(scope, self)

@@ -103,8 +103,7 @@ def _whitening(model: CurveModel) -> Any:
 def _observe_normal(
     scope: Scope, model: CurveModel, mean: TensorVariable, sd: TensorVariable
 ) -> None:
-    """The residual curves are integrated out. Points that were not seen are observed as 0, and
-    have no weight."""
+    """The residual curves are integrated out. Points that were not seen are NaN."""
     pt, response, state = scope.pt, model.response, model.state
     loadings, is_seen = state.residual.loadings[0], ~np.isnan(response.varying)
     times = np.nan_to_num(response.times, nan=response.grid[0])
@@ -120,7 +119,8 @@ def _observe_normal(
         return values @ onto.T if onto.ndim == 2 else (values[:, None] * onto).sum(axis=2)
 
     def logp(y: Any, mean: Any, sd: Any) -> TensorVariable:
-        left, sd = y - offset - at_points(mean), sd.reshape((-1, loadings.shape[1]))[0]
+        left = pt.where(is_seen, y, 0) - offset - at_points(mean)
+        sd = sd.reshape((-1, loadings.shape[1]))[0]
         pulled = weights * left
         score = (
             (pulled @ onto if onto.ndim == 2 else (pulled[:, :, None] * onto).sum(axis=1))
@@ -142,7 +142,8 @@ def _observe_normal(
         values = offset + at_points(curves) + np.sqrt(noise) * rng.standard_normal(is_seen.shape)
         return np.where(is_seen, values, response.values)
 
-    count, y = is_seen.shape[1], np.nan_to_num(response.values)
+    # As a tensor, because PyMC would make a parameter of each NaN in an array.
+    count, y = is_seen.shape[1], pt.as_tensor(response.values)
     scope.pm.CustomDist(
         scope.observed_name(response.name), mean, sd, pt.zeros(count),
         logp=lambda y, mean, sd, _: logp(y, mean, sd),
