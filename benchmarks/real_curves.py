@@ -1,10 +1,9 @@
 """Size, power and coverage of the four papers' methods, on defaults, with known effects and nulls
 planted on real curves."""
 
-import pickle
 import zlib
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,10 @@ from common import arguments, first_visits, grid, read_data, run, short_run, sho
 from scipy.special import expit
 
 import bayesfd as bfd
-from bayesfd._fpca.reduced_rank import ReducedRank
+from bayesfd._data.table import Table
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._splines.quadrature import trapezoid_weights
+from bayesfd._terms.fpc import CurveScores
 
 # The table, its curves, and the response whose residuals serve as noise.
 SOURCES = {
@@ -30,21 +30,12 @@ DRAWS = 400
 SIZE, SIZE_ON_ONE, COVERAGE = 0.07, 0.10, 0.92
 
 
-def _remembered(function):
-    """The FPCA of a source is the same in every replicate, and is most of a fit's time."""
-    results = {}
-
-    def call(*args):
-        key = pickle.dumps([vars(a).get("loadings", vars(a).get("cross", a)) if hasattr(a, "__dict__") else a for a in args])
-        if key not in results:
-            results[key] = function(*args)
-        return results[key]
-
-    return call
-
-
-ReducedRank.learn = staticmethod(_remembered(ReducedRank.learn))
-ReducedRank.bootstrap = _remembered(ReducedRank.bootstrap)
+@cache
+def components(source):
+    """A table's memory of the source's FPCA, which is the same in every replicate."""
+    table = Table({"x": read_source(source)[0]})
+    CurveScores.learn(table, "x", None)
+    return table.learnt
 
 
 def standard(values):
@@ -69,6 +60,7 @@ class Trial:
     source: str
     noise: str
     method: str
+    effect: bool  # whether what is tested is there
     rng: np.random.Generator
 
     def __post_init__(self):
@@ -80,7 +72,9 @@ class Trial:
     def shape(self):
         """A wave, a line, a bump, or a peak and a trough, each placed at random."""
         t, (u, v) = self.t, self.rng.uniform(size=2)
-        first, second = (np.exp(-(((t - at) / 0.1) ** 2) / 2) for at in (0.15 + 0.3 * u, 0.55 + 0.3 * v))
+        first, second = (
+            np.exp(-(((t - at) / 0.1) ** 2) / 2) for at in (0.15 + 0.3 * u, 0.55 + 0.3 * v)
+        )
         shapes = np.cos((2 + 6 * u) * t + 2 * np.pi * v), t - 2 * u + 0.5, first, first - second
         return shapes[self.rng.integers(4)] * self.rng.choice([-1, 1])
 
@@ -103,6 +97,11 @@ class Trial:
     def response(self, eta):
         return self.rng.binomial(1, expit(eta)) if self.noise == "binary" else eta + self.errors()
 
+    def table(self, data, eta):
+        table = Table(data | {"y": self.response(eta)})
+        table.learnt |= components(self.source)
+        return table
+
     def fit(self, model):
         seed = int(self.rng.integers(2**31))
         if self.method == "sample":
@@ -112,11 +111,11 @@ class Trial:
     def record(self, kind, what, value):
         self.rows.append({"kind": kind, "what": what, "value": float(value)})
 
-    def test(self, kind, what, model, name, null="zero"):
+    def test(self, what, model, name, null="zero"):
         """`model` may be a fit. A score test needs no draws."""
         if not isinstance(model, bfd.Fit):
             model = bfd.Fit(model, Posterior(model._description, None, 0, {}))
-        self.record(kind, what, model.test(name, null).reject)
+        self.record("power" if self.effect else "size", what, model.test(name, null).reject)
 
     def covers(self, what, ends, truth, whole=False):
         """Over the part of a function that the fit does not mark as unsupported."""
@@ -142,81 +141,123 @@ def parameters(fit):
     return pd.DataFrame(rows, ["lower", "upper"]).T
 
 
-def fgam(trial):
+def _fgam_data(trial):
+    """The columns, β, and a predictor of z and the curves."""
     beta, scores = trial.component()
     z, w, group = trial.covariate(), trial.covariate(), trial.rng.choice(["a", "b"], trial.n)
-    data = {"x": trial.x, "z": z, "w": w, "g": group}
+    return {"x": trial.x, "z": z, "w": w, "g": group}, SIGNAL * beta, SIGNAL * scores + 0.5 * z
+
+
+def _bend(trial):
+    """The integrals of a parabola in x whose height changes along t, and its slopes at x = 0, 1."""
+    height, squares = trial.shape(), standard(trial.x) ** 2
+    scores = squares @ (height * trapezoid_weights(trial.t))
+    return standard(scores), height / scores.std()
+
+
+def fgam_tests(trial):
+    data, _, linear = _fgam_data(trial)
+    plain, effect = 0.5 * data["z"], trial.effect
 
     def model(terms, eta):
-        return bfd.FGAM(f"y ~ {terms}", data | {"y": trial.response(eta)}, trial.family)
+        return bfd.FGAM(f"y ~ {terms}", trial.table(data, eta), trial.family)
 
-    linear = SIGNAL * scores + 0.5 * z
-    fit = trial.fit(model("z + w + lf(x)", linear))
-    trial.covers("covariate", parameters(fit).loc[["z", "w"]], [0.5, 0])
-    trial.bands("lf", fit, "x", SIGNAL * beta)
-    trial.covers("lf, average", fit.average("x"), SIGNAL * beta @ trapezoid_weights(trial.t))
-    trial.covers("lf, predictor", fit.predict(kind="link"), linear)
-    trial.test("size", "covariate", fit, "w")
-    trial.test("power", "covariate", fit, "z")
-    trial.test("size", "additive", fit, "x", "additive")
+    for term in ("lf", "af", "fpc"):
+        weak = plain + effect * 0.5 * trial.component()[1]
+        trial.test(term, model(f"z + {term}(x)", weak), "x")
+    for term in ("lf", "fpc"):
+        beside = model(f"z + w + {term}(x)", linear + effect * 0.4 * data["w"])
+        trial.test(f"covariate beside {term}", beside, "w")
+    bent = model("z + s(w) + lf(x)", linear + effect * 0.5 * standard(data["w"] ** 2))
+    trial.test("s is linear", bent, "w", "linear")
     product = standard(trial.component()[1] * trial.component()[1])
-    trial.test("power", "additive", model("z + lf(x)", linear + product), "x", "additive")
-    for term in ("lf", "af"):
-        trial.test("size", term, model(f"z + {term}(x)", 0.5 * z), "x")
-        trial.test("power", term, model(f"z + {term}(x)", 0.5 * z + 0.5 * scores), "x")
-    trial.test("size", "fpc", model("z + fpc(x)", 0.5 * z), "x")
-    trial.test("power", "fpc", model("z + fpc(x)", 0.5 * z + 0.5 * scores), "x")
-    trial.test("size", "covariate beside fpc", model("z + w + fpc(x)", linear), "w")
-    trial.test("size", "af is linear", model("z + af(x)", linear), "x", "linear")
-    bend = standard(standard(trial.x) ** 2 @ (trial.shape() * trapezoid_weights(trial.t)))
-    fit = trial.fit(model("z + af(x)", linear + bend))
-    trial.test("power", "af is linear", fit, "x", "linear")
+    trial.test("additive", model("z + lf(x)", linear + effect * product), "x", "additive")
+    trial.test("af is linear", model("z + af(x)", linear + effect * _bend(trial)[0]), "x", "linear")
+    differs = effect * (data["g"] == "a") * trial.component()[1]
+    trial.test("lf is equal", model("z + g + lf(x, by=g)", linear + differs), "x", "equal")
+
+
+def fgam_intervals(trial):
+    data, beta, linear = _fgam_data(trial)
+    fit = trial.fit(bfd.FGAM("y ~ z + w + lf(x)", trial.table(data, linear), trial.family))
+    table = parameters(fit)
+    trial.covers("covariate", table.loc[["z", "w"]], [0.5, 0])
+    trial.bands("lf", fit, "x", beta)
+    trial.covers("lf, average", fit.average("x"), beta @ trapezoid_weights(trial.t))
+    trial.covers("lf, predictor", fit.predict(kind="link"), linear)
+    if trial.noise != "binary":
+        trial.covers("new response", fit.predict(kind="response"), trial.response(linear))
+    bend, height = _bend(trial)
+    fit = trial.fit(bfd.FGAM("y ~ z + af(x)", trial.table(data, linear + bend), trial.family))
     trial.covers("af, predictor", fit.predict(kind="link"), linear + bend)
-    by_group, differs = "z + g + lf(x, by=g)", (group == "a") * trial.component()[1]
-    trial.test("size", "lf is equal", model(by_group, linear), "x", "equal")
-    trial.test("power", "lf is equal", model(by_group, linear + differs), "x", "equal")
+    # F is known up to a function of t, which the contrast of two subjects is free of.
+    pair = trial.rng.choice(trial.n, 2, replace=False)
+    first, second = (beta * trial.x + height * standard(trial.x) ** 2)[pair]
+    contrast = fit.contrast("x", *({"x": curve} for curve in trial.x[pair]))
+    trial.covers("af, contrast", contrast, np.interp(_along(contrast), trial.t, first - second))
 
 
-def gfera(trial):
-    """The second set is the source's curves in another order, and the third a block of scalars."""
-    other, block = trial.rng.permutation(trial.x), np.column_stack([trial.covariate() for _ in "abc"])
-    weights = trial.rng.standard_normal(3)
-    weights /= (standard(block) @ weights).std()
-    truths = {"x": trial.component(), "other": trial.component(other)}
-    truths["block"] = weights, standard(block) @ weights
-    scores = np.column_stack([each for _, each in truths.values()])
-    data = {"x": trial.x, "other": other, **dict(zip("abc", block.T))}
+def _along(band):
+    return (band["t"].values - band["t"].values[0]) / np.ptp(band["t"].values)
 
-    def model(*loadings):
-        ys = {f"y{j}": trial.response(scores @ each) for j, each in enumerate(loadings)}
+
+class _Sets:
+    """The source's curves, the same in another order, and a block of scalars."""
+
+    def __init__(self, trial):
+        self.trial, other = trial, trial.rng.permutation(trial.x)
+        block = np.column_stack([trial.covariate() for _ in "abc"])
+        weights = trial.rng.standard_normal(3)
+        weights /= (standard(block) @ weights).std()
+        truths = {"x": trial.component(), "other": trial.component(other)}
+        truths["block"] = weights, standard(block) @ weights
+        self.weights = {name: each for name, (each, _) in truths.items()}
+        self.scores = np.column_stack([each for _, each in truths.values()])
+        self.data = {"x": trial.x, "other": other, **dict(zip("abc", block.T))}
+        self.loadings = trial.rng.uniform(0.4, SIGNAL, (2, 3)) * trial.rng.choice([-1, 1], (2, 3))
+
+    def model(self, *loadings):
+        ys = {f"y{j}": self.trial.response(self.scores @ each) for j, each in enumerate(loadings)}
         formula = f"{' + '.join(ys)} ~ x + other + block"
-        return bfd.GFERA(formula, data | ys, trial.family, {"block": list("abc")})
+        return bfd.GFERA(formula, self.data | ys, self.trial.family, {"block": list("abc")})
 
-    def sides(fit):
+    def sides(self, fit):
         """A component's sign is arbitrary, so it is matched to that of the true scores."""
-        found = fit.scores()
-        return found, np.sign((found["estimate"][list(truths)].to_numpy() * scores).sum(axis=0))
+        found = fit.scores()["estimate"][list(self.weights)].to_numpy()
+        return np.sign((found * self.scores).sum(axis=0))
 
-    loadings = trial.rng.uniform(0.4, SIGNAL, (2, 3)) * trial.rng.choice([-1, 1], (2, 3))
-    fit = trial.fit(model(loadings[0]))
-    (found, side), table = sides(fit), parameters(fit)
-    signed = side * loadings[0]
+
+def gfera_tests(trial):
+    sets = _Sets(trial)
+    for what, name, at in (("set of curves", "x", 0), ("block", "block", 2)):
+        loadings = sets.loadings[0].copy()
+        loadings[at] = 0.5 * trial.effect
+        trial.test(what, sets.model(loadings), name)
+    sets.loadings[:, 0] = 0.4 * trial.effect
+    trial.test("set, two responses", sets.model(*sets.loadings), "x")
+
+
+def gfera_intervals(trial):
+    sets = _Sets(trial)
+    fit = trial.fit(sets.model(sets.loadings[0]))
+    side, table, found = sets.sides(fit), parameters(fit), fit.scores()
+    signed = side * sets.loadings[0]
     trial.covers("loading of curves", table.loc[["loading[x]", "loading[other]"]], signed[:2])
     trial.covers("loading of a block", table.loc["loading[block]"], signed[2])
-    trial.covers("weights of a block", table.loc[[f"weight[{c}]" for c in "abc"]], side[2] * weights)
-    trial.bands("weight function", fit, "weight[x]", side[0] * truths["x"][0])
-    trial.covers("scores", {end: found[end][list(truths)] for end in ("lower", "upper")}, side * scores)
-    trial.test("size", "set of curves", model(loadings[0] * [0, 1, 1]), "x")
-    trial.test("size", "block", model(loadings[0] * [1, 1, 0]), "block")
-    weak = model([0.5, loadings[0, 1], 0.5])
-    trial.test("power", "set of curves", weak, "x")
-    trial.test("power", "block", weak, "block")
-    if trial.rng.uniform() < 1 / 3:  # slower
-        fit = trial.fit(model(*loadings))
-        rows = [f"loading[{name}, y{j}]" for j in range(2) for name in truths]
-        signed = (sides(fit)[1] * loadings).ravel()
-        trial.covers("loadings, two responses", parameters(fit).loc[rows], signed)
-    trial.test("size", "set, two responses", model(*loadings * [0, 1, 1]), "x")
+    weights = table.loc[[f"weight[{column}]" for column in "abc"]]
+    trial.covers("weights of a block", weights, side[2] * sets.weights["block"])
+    trial.bands("weight function", fit, "weight[x]", side[0] * sets.weights["x"])
+    ends = {end: found[end][list(sets.weights)] for end in ("lower", "upper")}
+    trial.covers("scores", ends, side * sets.scores)
+
+
+def gfera_several(trial):
+    sets = _Sets(trial)
+    fit = trial.fit(sets.model(*sets.loadings))
+    rows = [f"loading[{name}, y{j}]" for j in range(2) for name in sets.weights]
+    side = sets.sides(fit)
+    trial.covers("loadings", parameters(fit).loc[rows], (side * sets.loadings).ravel())
+    trial.bands("weight function", fit, "weight[x]", side[0] * sets.weights["x"])
 
 
 def _index_data(trial):
@@ -224,29 +265,28 @@ def _index_data(trial):
     z = np.column_stack([trial.covariate(), trial.rng.standard_normal(trial.n)])
     angle = trial.rng.uniform(-1, 1)
     theta = np.array([np.cos(angle), np.sin(angle)])
-    shape = [lambda u: u, lambda u: np.sin(1.5 * u), lambda u: (u + 0.5) ** 2][trial.rng.integers(3)]
+    shape = [lambda u: u, lambda u: np.sin(1.5 * u), lambda u: (u + 0.5) ** 2][
+        trial.rng.integers(3)
+    ]
     seen = shape(z @ theta)
     data = {"x": trial.x, "a": z[:, 0], "b": z[:, 1]}
     return data, theta, lambda u: (shape(u) - seen.mean()) / seen.std()
 
 
-def _index_model(trial, data, eta):
-    data = data | {"y": trial.response(eta)}
-    return bfd.SingleIndex("y ~ a + b", data, "x", ["a", "b"], family=trial.family)
+def _index_model(trial, data, eta, **options):
+    table = trial.table(data, eta)
+    return bfd.SingleIndex("y ~ a + b", table, "x", ["a", "b"], family=trial.family, **options)
 
 
 def index_tests(trial):
     data, theta, link = _index_data(trial)
-    plain, main = 0.5 * data["a"], SIGNAL * trial.component()[1]
-    product = link(theta[0] * data["a"] + theta[1] * data["b"]) * trial.component()[1]
-    model = _index_model(trial, data, plain + main)
-    trial.test("size", "link", model, "link")
-    trial.test("size", "covariate", model, "b")
-    trial.test("size", "curves", _index_model(trial, data, plain), "x")
-    model = _index_model(trial, data, plain + main + 0.7 * product)
-    trial.test("power", "link", model, "link")
-    trial.test("size", "covariate, with an interaction", model, "b")
-    trial.test("power", "curves", _index_model(trial, data, plain + 0.5 * main / SIGNAL), "x")
+    plain, main, effect = 0.5 * data["a"], SIGNAL * trial.component()[1], trial.effect
+    product = 0.7 * link(theta[0] * data["a"] + theta[1] * data["b"]) * trial.component()[1]
+    # Fixing k at its default and skipping the FPCA's bootstrap spares fits that no test reads.
+    model = partial(_index_model, trial, data, k=10, plug_in=True)
+    trial.test("link", model(plain + main + effect * product), "link")
+    trial.test("curves", model(plain + effect * main / 3), "x")
+    trial.test("covariate", model(plain + main + product + effect * 0.4 * data["b"]), "b")
 
 
 def index_intervals(trial):
@@ -262,7 +302,10 @@ def index_intervals(trial):
     table, count = parameters(fit), fit.model.n_components
     alpha1, alpha2 = (np.pad(each, (0, count))[:count] for each in (alpha1, alpha2))
     # α2 and S may change sign together.
-    main_at, along = [f"alpha1[{j + 1}]" for j in range(count)], [f"alpha2[{j + 1}]" for j in range(count)]
+    main_at, along = (
+        [f"alpha1[{j + 1}]" for j in range(count)],
+        [f"alpha2[{j + 1}]" for j in range(count)],
+    )
     shared = min(count, xi.shape[1])
     estimate = table.loc[along].mean(axis=1).to_numpy()
     side = np.sign((xi[:, :shared] @ estimate[:shared]) @ (xi[:, :shared] @ alpha2[:shared]))
@@ -271,7 +314,9 @@ def index_intervals(trial):
     trial.covers("alpha1", table.loc[main_at], alpha1)
     trial.covers("alpha2", table.loc[along], side * alpha2)
     trial.bands("main effect", fit, "main[x]", alpha1[:shared] @ psi[:shared], trial.t)
-    trial.bands("interaction", fit, "interaction[x]", side * alpha2[:shared] @ psi[:shared], trial.t)
+    trial.bands(
+        "interaction", fit, "interaction[x]", side * alpha2[:shared] @ psi[:shared], trial.t
+    )
     u = np.quantile(index, np.linspace(0.05, 0.95, 19))
     trial.bands("link", fit, "link", side * height * link(u), u)
     trial.covers("predictor", fit.predict(kind="link"), eta)
@@ -293,7 +338,7 @@ def _path_data(trial, rows, scores, from_f, from_h):
     return {"x": trial.x[rows], **columns}
 
 
-def fgsca(trial):
+def fgsca_intervals(trial):
     """Subjects are drawn from the source with replacement. A composite's truth is its own value
     in a large population, at the same smoothing for each subject."""
     scores, rows = trial.component()[1], trial.rng.integers(trial.n, size=trial.n)
@@ -301,7 +346,9 @@ def fgsca(trial):
     model = bfd.FGSCA(SPEC, _path_data(trial, rows, scores, *effects))
     fit = model.fit(trial.method, DRAWS // 2, 1, 0)
     everyone = np.tile(np.arange(trial.n), _POPULATION)
-    smoothing = [_POPULATION * model._description.smoothing["f", axis] for axis in ("weight", "loading")]
+    smoothing = [
+        _POPULATION * model._description.smoothing["f", axis] for axis in ("weight", "loading")
+    ]
     large = bfd.FGSCA(SPEC, _path_data(trial, everyone, scores, *effects), smoothing=smoothing)
     large = large.fit("map", 4, 1, 0)
     truth = {
@@ -319,28 +366,38 @@ def fgsca(trial):
     for kind in ("weight", "loading", "mean"):
         function = large.band(f"{kind}[f]")["estimate"].values * (1 if kind == "mean" else side)
         trial.bands(f"{kind} function", fit, f"{kind}[f]", function)
-    trial.test("power", "path", fit, "f->g")
-    # With no path from h, nothing that the composite of h misses can pass for a path from f.
-    null = bfd.FGSCA(SPEC, _path_data(trial, np.arange(trial.n), scores, 0, 0))
-    null = null.fit("map", 4, 1, 0)
-    trial.test("size", "path from curves", null, "f->g")
-    trial.test("size", "path from columns", null, "h->g")
+
+
+def fgsca_tests(trial):
+    """With no path from h, nothing that the composite of h misses can pass for a path from f."""
+    scores, effect = trial.component()[1], 0.3 * trial.effect
+    data = _path_data(trial, np.arange(trial.n), scores, effect, effect)
+    fit = bfd.FGSCA(SPEC, data).fit("map", 4, 1, 0)
+    trial.test("path from curves", fit, "f->g")
+    trial.test("path from columns", fit, "h->g")
 
 
 # With the share of the replicates that each gets, for some are slow.
 PARTS = {
-    "fgam": (fgam, 1),
-    "gfera": (gfera, 1),
-    "index_tests": (index_tests, 1),
-    "index_intervals": (index_intervals, 1 / 3),
-    "fgsca": (fgsca, 1 / 3),
+    part.__name__: (part, share)
+    for part, share in [
+        (fgam_tests, 1),
+        (gfera_tests, 1),
+        (index_tests, 1),
+        (fgsca_tests, 1),
+        (fgam_intervals, 0.4),
+        (gfera_intervals, 0.8),
+        (gfera_several, 0.2),
+        (index_intervals, 0.2),
+        (fgsca_intervals, 0.4),
+    ]
 }
 
 
-def one(part, source, method, replicate):
-    noises = NOISES[:2] if part == "fgsca" else NOISES
-    rng = np.random.default_rng([zlib.crc32(f"{part} {source}".encode()), replicate])
-    trial = Trial(source, noises[replicate % len(noises)], method, rng)
+def one(part, source, replicate, effect=False, method="map"):
+    noises = NOISES[:2] if part.startswith("fgsca") else NOISES
+    rng = np.random.default_rng([zlib.crc32(f"{part} {source}".encode()), replicate, effect])
+    trial = Trial(source, noises[replicate % len(noises)], method, effect, rng)
     PARTS[part][0](trial)
     return [row | {"noise": trial.noise} for row in trial.rows]
 
@@ -352,15 +409,23 @@ def report(rows):
         for column in ("source", "noise"):
             table = table.join(found.pivot_table("value", keys, column, sort=False))
         worst = table[list(found["source"].unique())].max(axis=1)
-        missed = {"size": (table["all"] > SIZE) | (worst > SIZE_ON_ONE), "coverage": table["all"] < COVERAGE}
+        missed = {
+            "size": (table["all"] > SIZE) | (worst > SIZE_ON_ONE),
+            "coverage": table["all"] < COVERAGE,
+        }
         table[""] = np.where(missed.get(kind, False), "missed", "")
         show(kind.capitalize(), table)
 
 
+def cases(part, replicates):
+    count = int(replicates * PARTS[part][1])
+    found = grid(replicate=range(count), part=[part], source=SOURCES)
+    if part.endswith("tests"):
+        found += grid(replicate=range(count // 5), part=[part], source=SOURCES, effect=[True])
+    return found
+
+
 if __name__ == "__main__":
     args = arguments(__doc__, 150, tuple(PARTS))
-    cases = []
-    for part in args.parts:
-        count = int(args.replicates * PARTS[part][1])
-        cases += grid(part=[part], source=SOURCES, method=["map"], replicate=range(count))
-    report(run(one, cases, args.workers))
+    every = [case for part in args.parts for case in cases(part, args.replicates)]
+    report(run(one, every, args.workers))
