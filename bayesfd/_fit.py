@@ -42,7 +42,6 @@ from bayesfd._posterior.sensitivity import prior_findings
 from bayesfd._posterior.summary import summary_table
 from bayesfd._report import html, text
 from bayesfd._results import Finding
-from bayesfd._support import compat
 from bayesfd._support.arrays import Array
 from bayesfd._support.blas import one_blas_thread
 from bayesfd._support.errors import (
@@ -95,7 +94,7 @@ class Fit:
         >>> fit.idata["posterior"]["sigma"].shape
         (4, 50)
         """
-        return compat.container(export.groups(self._posterior))
+        return export.container(self._posterior)
 
     @property
     def random_seed(self) -> int:

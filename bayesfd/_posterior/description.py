@@ -108,6 +108,10 @@ class Description:
         """Write the model into the open PyMC model, under the names of its `quantities`."""
         raise NotImplementedError
 
+    def integrated_variables(self, draws: Draws, rng: np.random.Generator) -> dict[str, Array]:
+        """Draws of the PyMC model's free variables that our own sampler integrates out."""
+        return {}
+
     def coefficient_labels(self) -> list[str]:
         """One for each element of theta."""
         raise NotImplementedError

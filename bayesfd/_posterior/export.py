@@ -16,8 +16,10 @@ from bayesfd._posterior.posterior import Posterior
 from bayesfd._posterior.sensitivity import coefficient_log_priors, scale_log_priors
 from bayesfd._pymc.variables import TERMS_ONLY, WHOLE_MODEL
 from bayesfd._results import Quantity
+from bayesfd._support import compat
 from bayesfd._support.arrays import Array
 from bayesfd._support.labels import distinct, plain_labels, plain_name, row_coordinate
+from bayesfd._support.types import InferenceData
 
 # Beyond this many draws × rows, the two groups of that size are left out.
 _POINTWISE_VALUES = 25_000_000
@@ -69,6 +71,15 @@ def groups(posterior: Posterior) -> dict[str, xr.Dataset]:
     )
     result["constant_data"] = _constants(posterior, rows)
     return {name: group for name, group in result.items() if group.data_vars}
+
+
+def container(posterior: Posterior) -> InferenceData:
+    """The groups, and what is too large to save but PyMC needs for each free variable."""
+    result, rng = groups(posterior), np.random.default_rng(posterior.seed)
+    for name, values in posterior.description.integrated_variables(posterior.draws, rng).items():
+        dims = (*_SAMPLE, *(f"{name}_dim_{j}" for j in range(values.ndim - 1)))
+        result["posterior"][name] = dims, posterior.by_chain(values)
+    return compat.container(result)
 
 
 def _free_variables(posterior: Posterior) -> dict[str, xr.DataArray]:

@@ -23,7 +23,7 @@ from bayesfd._inference.laplace import Mode
 from bayesfd._inference.nuts import Settings
 from bayesfd._inference.problem import Draws, Problem
 from bayesfd._methods.famm import results, scalars, symbolic
-from bayesfd._methods.famm.forecast import curve_densities, curve_forecast
+from bayesfd._methods.famm.forecast import curve_densities, curve_forecast, residual_scores
 from bayesfd._posterior.abilities import (
     Grouped,
     Growing,
@@ -44,6 +44,7 @@ from bayesfd._terms.groups import Grouping
 from bayesfd._terms.refinement import Refinement
 
 _LARGEST_SURFACE, _LARGEST_CONCURRENT = 300, 80
+_MOST_RESIDUAL_SCORES = 200_000_000  # in all draws: 800 MB
 
 
 @stored("famm")
@@ -184,6 +185,12 @@ class CurveModel(
 
     def add_to_pymc(self, scope: Scope) -> None:
         symbolic.add(scope, self)
+
+    def integrated_variables(self, draws: Draws, rng: np.random.Generator) -> dict[str, Array]:
+        size = draws.count * len(self.x) * self.covariances.residual.size
+        if self.response.is_normal or size > _MOST_RESIDUAL_SCORES:
+            return {}
+        return {"residual_scores_z": residual_scores(self, draws, rng)}
 
     def quantities(self, draws: Draws) -> list[Quantity]:
         smoothing = Description.scale_quantities(self, draws)

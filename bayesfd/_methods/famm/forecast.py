@@ -112,3 +112,21 @@ def curve_densities(model: CurveModel, draws: Draws) -> Array:
             squares = (score[:, own] * np.linalg.solve(system, score[:, own].mT).mT).sum(axis=2)
             result[:, chosen[own]] += (squares - np.linalg.slogdet(system)[1][:, None]) / 2
     return result[1:]
+
+
+def residual_scores(model: CurveModel, draws: Draws, rng: np.random.Generator) -> Array:
+    """(draws, curves, scores) of the residual curves, in their sds, given each draw's mean curves.
+
+    The points' likelihood is the fit's quadratic one, and the variances have their mean values.
+    """
+    state, means = model.state, _NodeMeans(model, draws, model.x, model.inputs)
+    loadings, sds = state.residual.loadings[0], means.sds[-1]
+    result = np.empty((len(sds), len(model.x), loadings.shape[1]), np.float32)
+    for rows in blocks(len(model.x), len(sds) * len(loadings) // 4):
+        sites = state.sites.on_rows(np.arange(len(model.x))[rows])
+        precision = loadings.T @ sites.information @ loadings + np.diag(1 / (sds**2).mean(axis=0))
+        whitener = np.linalg.inv(np.linalg.cholesky(precision))[sites.pattern]
+        white = (sites.score(means(rows)) @ loadings).swapaxes(0, 1) @ whitener.mT
+        scores = (white + rng.standard_normal(white.shape)) @ whitener
+        result[:, rows] = scores.swapaxes(0, 1) / sds[:, None]
+    return result
