@@ -23,6 +23,8 @@ _SPACE = re.compile(r"(?<!\d)[\s_]+|[\s_]+(?![\d\s_])")
 _SPACE_IN_NUMBER = re.compile(r"[\s_]+")
 # Each in turn. Signs and symbols carry meaning (A+, A-, <5, -1), and so does a mark between digits.
 _LOOSER = [
+    (re.compile(r"""(?<=\x00)["'“‘(\[]+(\w[^\x00]*?)["'”)\]]+(?=\x00)"""), r"\1"),
+    (re.compile(r"""(?<=\d)[-*'"!?/]+(?=\x00)"""), ""),
     (re.compile(r"(?<=[^\W\d])[-./:,;']+(?=\w)|(?<=\d)[-./:,;]+(?=[^\W\d])"), ""),
     (re.compile(r"[.,;:]+(?=\x00)|(?<=\x00)['#](?=\w)"), ""),
     (re.compile(r"(?<=\d)[-/:_](?=\d)"), "_"),

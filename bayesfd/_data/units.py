@@ -45,6 +45,8 @@ def _holds_units(cells: list[Any], below: list[list[Any]]) -> bool:
     for j, cell in enumerate(cells):
         column = [row[j] for row in below if j < len(row) and not _is_blank(row[j])]
         is_thinner |= _is_blank(cell) and len(column) == len(below)
+        # In a long table the ids repeat, and the word above them is none of them.
+        is_thinner |= bool(ones) and not j and cell not in column and len(set(column)) < len(column)
         if sum(map(_is_measured, column)) > len(column) / 2:
             measured += 1
             # A word that comes again below, such as <LOD, is a value.
