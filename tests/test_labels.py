@@ -117,6 +117,20 @@ def test_a_code_is_named_wherever_curves_are_used(use):
         use(data)
 
 
+def test_a_code_is_found_among_true_values_of_its_size():
+    values = np.random.default_rng(0).normal(size=(40, 50))
+    values[:5, 20:26] = -1
+    assert find_codes(values, np.arange(50.0))[-1].tolist() == list(range(5))
+
+
+def test_a_dropout_is_found_in_curves_that_end_at_zero_after_an_impact():
+    t = np.linspace(0, 1, 51)
+    values = np.random.default_rng(0).uniform(1, 2, (40, 1)) * (t * (1 - t) * 4 + 2 * (t == t[3]))
+    assert not find_codes(values, t)
+    values[:8, 20:26] = 0
+    assert find_codes(values, t)[0].tolist() == list(range(8))
+
+
 def test_true_zeros_and_minus_ones_are_no_codes():
     rng, smooth, t = np.random.default_rng(0), curve_values(wide()), np.arange(30.0)
     for values in (
@@ -165,6 +179,26 @@ def test_an_unchosen_level_is_rare_and_changes_little_else(chosen, given_by):
     assert np.allclose(chances, expected.reindex(columns=chances.columns, fill_value=0), atol=0.02)
     assert np.allclose(*(each.summary().loc["z"].iloc[:2] for each in (fit, without)), atol=0.04)
     assert any("No row of 'y' has" in note for note in fit.notes)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+def test_a_level_beyond_an_end_is_not_ruled_out(link):
+    data = ratings([2, 3, 4])
+    fit = quick(bfd.FGAM("y ~ z", data, "ordinal", link, levels=[1, 2, 3, 4, 5]))
+    rows = fit.predict(data).sum()  # 150 rows with none are likely enough if 0.5 are expected
+    assert rows["estimate"].iloc[[0, 4]].between(0.1, 0.5).all()
+    assert rows["upper"].iloc[[0, 4]].between(0.5, 4).all()
+
+
+def test_an_order_that_the_data_cannot_show_is_asked_for():
+    X, y = pd.DataFrame({"z": ratings([1, 2])["z"]}), np.arange(150) % 3
+    estimator = FGAMClassifier("z", family="ordinal", draws=100, random_state=1)
+    cross_val_predict(estimator, X, y, cv=2)  # which does not recode
+    with pytest.warns(bfd.DataWarning, match="Give their order with levels="):
+        cross_val_predict(estimator, X, y, cv=2, method="predict_proba")
+    with pytest.raises(bfd.DataError, match="Which is absent"):
+        estimator.set_params(levels=[0, 2, 1, 3])
+        cross_val_predict(estimator, X, y + 1, cv=2, method="predict_proba")
 
 
 @pytest.mark.parametrize("has_levels", [True, False])

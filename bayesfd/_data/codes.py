@@ -20,6 +20,7 @@ _SAMPLE = 40_000  # values of a block, from which to learn what is usual
 _VARIED = 10  # distinct values: fewer are a rating scale or an on-off signal
 _ENOUGH = 100  # values, to tell that a sign or a stretch of values does not occur
 _JUMP = 3.0  # times a usual step
+_CLIFF = 5.0  # times the step next to it
 # The empty stretch between a code and all other values, as a multiple of their range:
 _APART = 0.4  # if the curves jump across it
 _FAR = 3.0  # whatever the curves are like
@@ -79,6 +80,8 @@ class _Suspect:
         if self.share > _RESTING or len(self.distinct) < 3 or not len(self.steps) or not len(rows):
             return rows[:0]
         if self._is_apart(gap, span) or self._is_only_negative() or self._is_spike():
+            return rows
+        if self._is_held():
             return rows
         cut = self._rows_cut(gap > 0)
         # Zero may also be the curves' true floor.
@@ -153,6 +156,14 @@ class _Suspect:
             is_unique and self.share > 10 * repeats and self._is_jumped_to(self._jump(0.75))
         )
 
+    def _is_held(self) -> bool:
+        """Whether curves that never stand still do so on it, well inside their range. Zero may be
+        held by nature, as between two movements."""
+        if not self.code or len(self.steps) < _ENOUGH or np.mean(self.steps == 0) > 0.01:
+            return False
+        is_inside = 0.01 < np.mean(self.others < self.code) < 0.99
+        return bool(is_inside and self.count >= 3 * len(self._runs[0]) > 3)
+
     def _rows_cut(self, is_outside: bool) -> Array:
         """Among true values of the same number, a lost run is entered and left by a jump."""
         (row, around), jump = self._runs, self._jump(0.99)
@@ -163,6 +174,11 @@ class _Suspect:
         if len(bends := bends[~np.isnan(bends)]) >= _ENOUGH:
             slopes = np.abs(np.diff(around)[:, ::2])
             is_cut |= (leaps > np.maximum(_JUMP * slopes, self._jump(0.99, bends))).all(axis=1)
+        # An impact bends them too, but then most runs would not be cliffs in gentle stretches.
+        cliff = np.maximum(_CLIFF * np.abs(np.diff(around)[:, ::2]), self._jump(0.75))
+        is_cliff, inner = (leaps > cliff).all(axis=1), (~np.isnan(cliff).any(axis=1)).sum()
+        if is_cliff.sum() > max(inner / 2, 2):
+            is_cut |= is_cliff
         # Curves that also jump between true values do so by their nature.
         by_nature = max((self.steps > jump).mean() * self.values.size, 0.01 * len(row))
         is_sure = self.is_varied and len(self.others) >= 3 * _VARIED and is_cut.sum() > by_nature

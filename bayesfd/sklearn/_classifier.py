@@ -20,7 +20,7 @@ from bayesfd._support.arrays import Array
 from bayesfd._support.errors import DataError, listed, one_of, warn
 from bayesfd.sklearn._features import Features
 from bayesfd.sklearn._fgam import FGAMEstimator
-from bayesfd.sklearn._order import coded_levels, contrary_order, may_be_codes
+from bayesfd.sklearn._order import coded_levels, contrary_order, is_called_by_recoder, may_be_codes
 
 
 class FGAMClassifier(ClassifierMixin, FGAMEstimator):
@@ -126,6 +126,11 @@ class FGAMClassifier(ClassifierMixin, FGAMEstimator):
         codes, levels = description.response.values, description.response.levels or []
         order = [levels[j] for j in contrary_order(description.inputs.matrix, codes.astype(int))]
         if not order:
+            if self.levels is None and is_called_by_recoder():
+                warn(
+                    "scikit-learn recoded y in the sorted order of its labels, which was taken as "
+                    "the order of the classes. Give their order with levels=."
+                )
             return None
         if self.levels is not None:
             warn(

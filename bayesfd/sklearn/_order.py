@@ -1,11 +1,13 @@
 """The order of classes that scikit-learn may have recoded.
 
 `cross_val_predict` and the ensembles hand on y as 0, 1, 2, … in the sorted order of its labels,
-with no sign that they did so.
+with no sign in y that they did so.
 """
 
 from __future__ import annotations
 
+import sys
+import traceback
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -24,6 +26,18 @@ _ROWS_A_COMPONENT = 5
 _NULL_DRAWS = 1000  # all of which a gain must exceed
 
 
+def is_called_by_recoder() -> bool:
+    """Whether one of scikit-learn's functions that recode y is fitting, in this process or as a
+    worker. They are private: should they be renamed, the data remain to be asked."""
+    for frame, _ in traceback.walk_stack(sys._getframe()):
+        if str(frame.f_globals.get("__name__")).startswith("sklearn."):
+            name = frame.f_code.co_name
+            is_proba = name == "_fit_and_predict" and frame.f_locals.get("method") != "predict"
+            if is_proba or name in ("_fit_single_estimator", "_parallel_build_estimators"):
+                return True
+    return False
+
+
 def may_be_codes(y: object, levels: Any) -> bool:
     """Whether y is as a `LabelEncoder` leaves it, and is not what `levels` lists."""
     if not isinstance(y, np.ndarray) or y.dtype != np.intp or y.min() < 0:
@@ -35,7 +49,8 @@ def may_be_codes(y: object, levels: Any) -> bool:
     given = pd.Index(list(levels))
     if not given.is_unique or given.inferred_type.startswith("mixed") or y.max() >= len(given):
         return False
-    return bool((positions(as_labels(given), pd.Index(np.unique(y))) < 0).any())
+    is_listed = (positions(as_labels(given), pd.Index(np.unique(y))) >= 0).all()
+    return not is_listed or is_called_by_recoder()
 
 
 def coded_levels(levels: Sequence[object], highest: int, family: str) -> list[int] | None:
@@ -66,7 +81,9 @@ def contrary_order(design: Array, codes: Array) -> list[int]:
     variances, axes = np.linalg.eigh(centred.T @ centred)
     kept = np.flatnonzero(variances > 1e-10 * variances.max(initial=0))[::-1][: max(_SIZES)]
     components = centred @ (axes[:, kept] * np.sqrt(len(codes) / variances[kept]))
-    sums = np.array([np.bincount(rows, each) for each in components.T]).reshape(-1, len(root)) / root
+    sums = (
+        np.array([np.bincount(rows, each) for each in components.T]).reshape(-1, len(root)) / root
+    )
     most = min(len(kept), len(codes) // _ROWS_A_COMPONENT)
     for size in sorted({min(size, most) for size in _SIZES} - {0}, reverse=True):
         gain, scores = _gain(sums[:size], root)
