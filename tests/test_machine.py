@@ -23,7 +23,7 @@ from helpers import quick, wide
 
 import bayesfd as bfd
 from bayesfd._inference.compiling import compiled
-from bayesfd._support import blas, cores, forking, progress, quota
+from bayesfd._support import blas, compat, cores, forking, progress, quota
 from bayesfd._support.blas import one_blas_thread
 from bayesfd._support.files import replacing
 from bayesfd._support.parallel import attempt_all
@@ -291,6 +291,16 @@ def test_nothing_is_forked_beside_a_thread_at_work(two_cores):
         assert cores.across_cores([job, job], lambda _: done.set()) == [os.getpid()] * 2
 
 
+@forks
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize(("module", "name"), [(compat, "_FILTERS"), (blas, "_lock")])
+def test_the_users_own_fork_finds_our_locks_free(module, name):
+    with held_by_another_thread(getattr(module, name)):
+        if not (child := os.fork()):
+            os._exit(not getattr(module, name).acquire(blocking=False))
+        assert os.waitpid(child, 0)[1] == 0
+
+
 def test_an_idle_pool_does_not_prevent_a_fork():
     with ThreadPoolExecutor(1) as pool:
         thread, deadline = pool.submit(threading.get_ident).result(), time.monotonic() + PATIENCE
@@ -409,3 +419,15 @@ def test_a_quota_bounds_the_cores(
     monkeypatch.setattr(quota, "_PROC", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
     assert quota.usable_cores() == expected
+
+
+def test_pymcs_sampler_keeps_to_the_quota(fit, monkeypatch):
+    def sample(**options):
+        raise LookupError(options["cores"])
+
+    monkeypatch.delenv("BAYESFD_CORES", raising=False)
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(cores, "usable_cores", lambda: 1)
+    monkeypatch.setattr("pymc.sample", sample)
+    with pytest.raises(LookupError, match="^1$"):
+        fit.model.fit(backend="pymc")
