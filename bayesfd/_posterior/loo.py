@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import cast
 
 import numpy as np
 import xarray as xr
@@ -32,6 +33,13 @@ _INTEGRATE_ABOVE = 0.5
 
 
 def exact_draws(posterior: Posterior) -> Weighted:
+    """Kept, because LOO, the scores and each plot of them would sample again."""
+    if "exact" not in posterior.derived:
+        posterior.derived["exact"] = _exact_draws(posterior)
+    return cast(Weighted, posterior.derived["exact"])
+
+
+def _exact_draws(posterior: Posterior) -> Weighted:
     problem, draws = posterior.description.problem, posterior.draws
     if draws.kind == "map":
         exact = corrected(posterior.description.mode, draws, 2000, posterior.seed)

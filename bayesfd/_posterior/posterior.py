@@ -47,7 +47,14 @@ class Posterior:
     user_likelihood: UserLikelihood | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "functions"}
+        return {
+            key: value for key, value in vars(self).items() if key not in ("functions", "derived")
+        }
+
+    @cached_property
+    def derived(self) -> dict[str, Any]:
+        """What other modules have computed from it, and keep."""
+        return {}
 
     @cached_property
     def quantities(self) -> list[Quantity]:
