@@ -25,7 +25,7 @@ from bayesfd._support.types import Executor, LooResult
 
 _FEWEST_DRAWS = 100
 _MANY = 1000  # rows
-_REFIT_DRAWS = 1000
+_CORRECTED_DRAWS, _REFIT_DRAWS = 2000, 1000
 _FEWEST_EFFECTIVE = 3
 _OTHER_FIT = 5.0
 # Integration is cheap, so it starts where plain weights merely get noisy.
@@ -42,7 +42,7 @@ def exact_draws(posterior: Posterior) -> Weighted:
 def _exact_draws(posterior: Posterior) -> Weighted:
     problem, draws = posterior.description.problem, posterior.draws
     if draws.kind == "map":
-        exact = corrected(posterior.description.mode, draws, 2000, posterior.seed)
+        exact = corrected(posterior.description.mode, draws, _CORRECTED_DRAWS, posterior.seed)
         held = Weighted.equally(draws)
         if draws.count < _FEWEST_DRAWS:
             return exact

@@ -3,8 +3,10 @@ invariances. `test_sweep.py` runs a few, and `benchmarks/sweep.py` many."""
 
 import traceback
 import warnings
+from unittest.mock import patch
 
 import bayesfd as bfd
+from bayesfd._posterior import loo
 from sweep import calls, invariances
 from sweep.cases import draw
 
@@ -12,7 +14,8 @@ from sweep.cases import draw
 def examine(seed, folder):
     """The case, the refusal of it if there was one, and its faults."""
     case, faults = draw(seed), []
-    with warnings.catch_warnings(record=True) as caught:
+    fewer_draws = patch.multiple(loo, _CORRECTED_DRAWS=600, _REFIT_DRAWS=200)
+    with warnings.catch_warnings(record=True) as caught, fewer_draws:
         warnings.simplefilter("always")
         try:
             model = case.model()

@@ -220,5 +220,6 @@ def draw(seed):
         formula = f"{left} ~ {' + '.join(terms)}"
     if rng.random() < 0.1:
         data.loc[rng.choice(len(data), 3), "z"], options["missing"] = np.nan, "drop"
+    data = data[:50] if "ar(" in formula else data  # its cost is the cube of the rows
     how = "sample" if rng.random() < 0.1 else "map"
     return Case(seed, method, family, formula, options, data, how)
