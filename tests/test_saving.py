@@ -79,13 +79,13 @@ def test_row_labels_and_odd_names_survive(tmp_path, index):
 
 
 def test_an_interrupted_save_leaves_the_earlier_file(fit, tmp_path, monkeypatch):
-    def interrupted(self, path, **options):
-        path.write_bytes(b"half")
+    def interrupted(path, image):
+        path.write_text("half")
         raise KeyboardInterrupt
 
     fit.save(tmp_path / "fit.nc")
     before = (tmp_path / "fit.nc").read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    monkeypatch.setattr("pathlib.Path.write_bytes", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fit.save(tmp_path / "fit.nc")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]

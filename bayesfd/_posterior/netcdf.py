@@ -32,7 +32,8 @@ _CHUNK_BYTES = 2**20
 def write(posterior: Posterior, path: PathLike) -> None:
     with replacing(path) as scratch:
         # Made in memory: HDF5 crashes the interpreter when a write fails under it.
-        scratch.write_bytes(_image(_nodes(posterior)).getbuffer())
+        # Not getbuffer(): Python 3.12 crashes as it collects an error that holds such a view.
+        scratch.write_bytes(_image(_nodes(posterior)).getvalue())
 
 
 def _nodes(posterior: Posterior) -> dict[str, xr.Dataset]:
