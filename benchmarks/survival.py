@@ -22,6 +22,17 @@ BASELINES = {
     "a spike": 0.3 * FINE + 0.5 * special.ndtr((FINE - 1) / 0.08),
 }
 DESIGNS = (*BASELINES, "60 rows", "6 distinct times", "late entry", "strata", "frailty", "drift")
+DESIGNS += ("visits and dropouts",)
+IN_R = {
+    "plain": "time | event(died) ~ age + sex + ecog",
+    "weights": "time | event(died) + weights(w) ~ age + sex + ecog",
+    "age": "time | event(died) + entry(start) ~ sex + ecog",
+    "split": "time | event(died) + entry(start) ~ age + sex + ecog",
+    "transplant": "time | event(died) + entry(start) ~ age + surgery + transplant",
+    "offset": "time | event(died) ~ age + sex + offset(known)",
+    "strata": "time | event(died) ~ age + sex + ecog + strata(sex)",
+    "visits": "time | cens(side, upper) ~ age + sex + ecog",
+}
 TIMES = np.array([0.5, 1, 1.5, 2])
 
 
@@ -43,6 +54,11 @@ def simulate(design, rng):
         time, end = np.ceil(2 * time) / 2, np.ceil(2 * end) / 2
     keep = np.minimum(time, end) > start * (design == "late entry")
     columns = {"time": np.minimum(time, end), "died": time <= end, "start": start, "site": site}
+    if design == "visits and dropouts":  # each row has its own visits, and a last one on leaving
+        before = np.floor((time + start) / 0.7) * 0.7 - start
+        columns["time"] = np.where(time <= end, before.clip(0), end)
+        columns["upper"] = np.minimum(before + 0.7, end)
+        columns["side"] = np.where(time <= end, "interval", "right")
     data = {key: value[keep] for key, value in (columns | {"z": z, "null": null + z / 2}).items()}
     return data | {"x": bfd.Curves(x[keep], T), "w": bfd.Curves(other[keep], T)}, totals[keep]
 
@@ -50,6 +66,7 @@ def simulate(design, rng):
 def one(design, replicate):
     data, totals = simulate(design, np.random.default_rng([replicate, DESIGNS.index(design)]))
     left = "time | event(died)" + " + entry(start)" * (design == "late entry")
+    left = "time | cens(side, upper)" if "side" in data else left
     extra = {"strata": " + strata(site)", "frailty": " + (1 | site)"}.get(design, "")
     model = bfd.FGAM(f"{left} ~ z + null + lf(x) + lf(w){extra}", data, "cox")
     fit = model.fit("map", 500, 2, replicate)
@@ -79,19 +96,24 @@ def from_r(part, path):
     )
 
 
-def beside_survival():
-    """On the lung cancer data that ship with R's survival."""
+def beside_survival(design):
+    """On the lung cancer and heart transplant data that ship with R's survival."""
     with tempfile.TemporaryDirectory() as folder:
-        theirs = from_r("lung", Path(folder) / "lung.csv").set_index("name")
-        lung = pd.read_csv(Path(folder) / "lung.csv")
-    fit = bfd.FGAM("time | event(died) ~ age + sex + ecog", lung, "cox").fit(random_seed=1)
-    ours = fit.summary().loc[["age", "sex", "ecog"], ["estimate", "sd"]]
-    curve = fit.survival({"age": [60], "sex": [1], "ecog": [1]}, [100, 200, 400, 600]).isel(row=0)
-    curve = curve.to_dataframe()[["estimate", "sd"]].rename(index="S({:g})".format)
-    theirs["our p"] = pd.Series(
-        {name: fit.test(name, "proportional").p_value for name in ours.index}
-    )
-    show("Beside R's survival", pd.concat([ours, curve]).join(theirs), 4)
+        theirs = from_r(design, Path(folder) / "data.csv").set_index("name")
+        data = pd.read_csv(Path(folder) / "data.csv")
+    if design == "age":
+        data = data[data["time"] > 55].assign(start=data["start"].clip(55))
+    fit = bfd.FGAM(IN_R[design], data, "cox").fit(random_seed=1)
+    times = [float(name[2:-1]) for name in theirs.index if name.startswith("S(")]
+    curve = fit.survival(data[:1], times).isel(row=0).to_dataframe().rename(index="S({:g})".format)
+    median = fit.median_survival(data[:1]).set_axis(["median"])
+    scores = fit.performance().rename(index={"loo_concordance": "concordance"})
+    ours = pd.concat([fit.summary(), curve, median, scores]).loc[theirs.index]
+    theirs["ours"], theirs["sd"] = ours["estimate"], (ours["upper"] - ours["lower"]) / 3.92
+    theirs["gap in se"] = (theirs["ours"] - theirs["theirs"]) / theirs["se"]
+    terms = theirs.index.intersection(fit.summary().index)
+    theirs["our p"] = pd.Series({name: fit.test(name, "proportional").p_value for name in terms})
+    show(f"Beside R's survival: {design}", theirs, 4)
 
 
 def beside_mgcv():
@@ -107,7 +129,8 @@ def beside_mgcv():
 if __name__ == "__main__":
     args = arguments(__doc__, 200, ("simulation", "survival", "mgcv"))
     if "survival" in args.parts:
-        beside_survival()
+        for design in IN_R:
+            beside_survival(design)
     if "mgcv" in args.parts:
         beside_mgcv()
     if "simulation" in args.parts:
