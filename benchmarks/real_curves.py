@@ -193,7 +193,7 @@ def fgam_intervals(trial):
     # F is known up to a function of t, which the contrast of two subjects is free of.
     pair = trial.rng.choice(trial.n, 2, replace=False)
     first, second = (beta * trial.x + height * standard(trial.x) ** 2)[pair]
-    contrast = fit.contrast("x", *({"x": curve} for curve in trial.x[pair]))
+    contrast = fit.contrast("x", *({"x": trial.x[[row]]} for row in pair))
     trial.covers("af, contrast", contrast, np.interp(_along(contrast), trial.t, first - second))
 
 

@@ -312,6 +312,8 @@ class IndexModel(Regression, HasIndex):
         left, spread, _ = np.linalg.svd(np.hstack(blocks), full_matrices=False)
         kept = (left * spread)[:, spread > 1e-3 * spread[0]][:, :40]
         columns = (kept[:, :, None] * self._layout.features[:, None]).reshape(len(kept), -1)
+        if columns.shape[1] > len(columns):  # only the covariance that they give the rows matters
+            columns = np.linalg.qr(columns.T, "r").T
         return columns / np.sqrt(len(blocks) * self.features.size)
 
     def null_models(self, name: str, null: str) -> list[NullModel]:

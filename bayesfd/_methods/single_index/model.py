@@ -35,7 +35,7 @@ from bayesfd._posterior.loo import leave_out
 from bayesfd._posterior.posterior import Posterior
 from bayesfd._priors.distributions import Prior, PriorChoices
 from bayesfd._priors.gaussian import GaussianPrior
-from bayesfd._support.arrays import Array
+from bayesfd._support.arrays import Array, error_of_sum
 from bayesfd._support.blas import one_blas_thread
 from bayesfd._support.errors import FormulaError, one_of
 from bayesfd._support.types import Data
@@ -256,7 +256,7 @@ def _count_by_loo(
         if len(rows) - 1 - best >= 2:
             break
     losses = np.array(rows) - rows[best]
-    differences, errors = losses.sum(axis=1), losses.std(axis=1) * np.sqrt(losses.shape[1])
+    differences, errors = losses.sum(axis=1), error_of_sum(losses, model.problem.likelihood.copies)
     table = {
         "n_components": list(counts[: len(rows)]),
         "elpd": np.sum(rows, axis=1).tolist(),
