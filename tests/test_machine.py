@@ -429,5 +429,5 @@ def test_pymcs_sampler_keeps_to_the_quota(fit, monkeypatch):
     monkeypatch.setattr(os, "cpu_count", lambda: 64)
     monkeypatch.setattr(cores, "usable_cores", lambda: 1)
     monkeypatch.setattr("pymc.sample", sample)
-    with pytest.raises(LookupError, match="^1$"):
+    with pytest.raises(LookupError, match=r"^1$"):
         fit.model.fit(backend="pymc")

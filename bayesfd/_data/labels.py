@@ -67,7 +67,7 @@ def respelt(source: pd.Index, target: pd.Index) -> tuple[pd.Index, dict[str, str
     """`target` in the spellings of `source`, and the labels that this changed."""
     if source.nlevels != target.nlevels:
         return target, {}
-    target, levels, changed = in_order_of(source, target), [], {}
+    target, levels, changed = in_order_of(source, target), [], dict[str, str]()
     for level in range(source.nlevels):
         known, ours = (
             pd.unique(as_labels(source.get_level_values(level))),

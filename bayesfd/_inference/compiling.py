@@ -30,7 +30,7 @@ def compiled(
 ) -> Callable[[_Kernel], _Kernel]:
     """A kernel that makes no arrays need not count references to those that it is passed, which
     would cost more than its arithmetic, at each call."""
-    options = _OPTIONS | {"_nrt": allocates, "forceinline": inline}
+    options: Any = _OPTIONS | {"_nrt": allocates, "forceinline": inline}
 
     def compile_it(function: _Kernel) -> _Kernel:
         progress.pulse()

@@ -127,8 +127,8 @@ def _in_processes(
                 except (EOFError, OSError):
                     pipes.remove(pipe)
                     continue
-                for warning in warned:
-                    warnings.warn_explicit(*warning, registry=shown)
+                for text, category, file, line in warned:
+                    warnings.warn_explicit(text, category, file, line, registry=shown)
                 if error is not None:
                     raise error
                 results[number] = result

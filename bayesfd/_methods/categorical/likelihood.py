@@ -76,7 +76,7 @@ class Multinomial(WithDirections):
 
     def pair_predictors(self, theta: Array) -> Array:
         """Those of each other level that occurs against the commonest."""
-        logs, is_paired = self._state(theta)[2], self.indicators.any(axis=1)
+        logs, is_paired = self._state(theta)[2], self.indicators.sum(axis=1) > 0
         is_paired[self.base] = False
         return (logs - logs[self.base])[is_paired].T
 
