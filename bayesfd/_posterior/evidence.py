@@ -12,6 +12,7 @@ rests on a few groups, whose sd would absorb it, the Bayes factor is integrated 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -126,21 +127,22 @@ def _test(model: NullModel) -> tuple[float, float]:
     if not len(scores.directions()[0]):
         return 1.0, 0.0
     inflation: Array | float = 1.0
+    copies = glm.copies  # before any weights for unequal variance
     may_vary = not (glm.response.has_fixed_variance or model.of_dispersion)
     if may_vary and glm.response.is_discrete:
-        inflation = _overdispersion(problem, at, scores)
-    elif may_vary and (variances := _variances(problem, at, scores)) is not None:
+        inflation = _overdispersion(problem, at, scores, copies)
+    elif may_vary and (variances := _variances(problem, at, scores, copies)) is not None:
         weights = glm.masked(1 / variances)
         glm = glm.with_response(replace(glm.response, weights=weights * glm.count / weights.sum()))
         problem = Problem(glm, problem.prior, [at.theta])
         at = find_mode(problem, at.rho).at
         columns = _tested_columns(model, problem, at)
         scores = Scores.of(glm, problem.prior, at, columns)
-        inflation = _robust(problem, at, scores)
+        inflation = _robust(problem, at, scores, copies)
     elif may_vary and isinstance(model, GuardedNull):  # what the null misfits lies in a few rows
-        inflation = _robust(problem, at, scores)
+        inflation = _robust(problem, at, scores, copies)
     elif glm.response.is_survival:  # an early event raises the score and lowers the information
-        inflation = _sandwich(scores, scores.pearson**2, 1.0)
+        inflation = _sandwich(scores, scores.pearson**2 / np.maximum(copies, 1), 1.0, copies)
     if not model.of_dispersion and len(groups := _few_groups(problem, at, scores)):
         of_groups = glm.columns(groups) / np.sqrt(at.precision[groups])
         joint = Scores.of(glm, problem.prior, at, np.hstack([of_groups, columns]))
@@ -172,54 +174,61 @@ def _null_scores(count: int, freedom: float | None) -> Array:
     return scores / np.sqrt((scores**2).sum(axis=1) + rest)[:, None]
 
 
-def _left_by_both(problem: Problem, at: Conditional, scores: Scores) -> Array:
-    """Standardised residuals once the term is fitted too, lest its effect pass for noise."""
+def _left_by_both(problem: Problem, at: Conditional, scores: Scores, copies: Array) -> Array:
+    """Standardised residuals of one copy of each row, once the term is fitted too, lest its effect
+    pass for noise."""
     residuals = Residuals.of(cast(Glm, problem.likelihood), at, problem.n_aux)
     (strengths, axes), squares = scores.directions(), scores.rotated()[0]
     best = STRENGTHS[log_likelihood_ratios(squares[None], strengths, scores.freedom).argmax()]
     variances, columns = 1 / (strengths + strengths.max() / best), scores.residual_columns @ axes
     left = residuals.pearson - columns @ (variances * (scores.score @ axes))
-    return left / np.sqrt(np.maximum(1 - residuals.leverage - columns**2 @ variances, 0.02))
+    leverage, copies = residuals.leverage + columns**2 @ variances, np.maximum(copies, 1)
+    return left / np.sqrt(np.maximum(copies - leverage, 0.02 * copies))
 
 
-def _sandwich(scores: Scores, squares: Array, typical: float) -> Array:
+def _sandwich(scores: Scores, squares: Array, typical: float, copies: Array) -> Array:
     """For each direction, how much more its score varies than the model has it; at least 1."""
     shares = (scores.residual_columns @ scores.directions()[1]) ** 2 + 1e-300
     shares /= shares.sum(axis=0)
-    rows = 1 / (shares**2).sum(axis=0)
+    rows = 1 / ((1 / np.maximum(copies, 1)) @ shares**2)
     return np.maximum((rows * (squares @ shares) + _PRIOR_ROWS * typical) / (rows + _PRIOR_ROWS), 1)
 
 
-def _robust(problem: Problem, at: Conditional, scores: Scores) -> Array:
-    left = _left_by_both(problem, at, scores)
-    return _sandwich(scores, left**2 / (left**2).mean(), 1.0)
+def _robust(problem: Problem, at: Conditional, scores: Scores, copies: Array) -> Array:
+    squares = _left_by_both(problem, at, scores, copies) ** 2
+    return _sandwich(scores, squares / np.average(squares, weights=copies), 1.0, copies)
 
 
-def _overdispersion(problem: Problem, at: Conditional, scores: Scores) -> Array | float:
+def _overdispersion(
+    problem: Problem, at: Conditional, scores: Scores, copies: Array
+) -> Array | float:
     glm = cast(Glm, problem.likelihood)
+    squares = copies * _left_by_both(problem, at, scores, copies) ** 2
+    counts = glm.masked(np.ones(glm.n_rows))
     # Counts that are nearly certain say nothing of dispersion.
-    squares, counts = _left_by_both(problem, at, scores) ** 2, glm.masked(np.ones(glm.n_rows))
     trust = np.minimum(glm.weights(at.theta, at.rho[: problem.n_aux]) / np.maximum(counts, 1e-9), 1)
     trust = trust if glm.response.family.link.is_unitless else 1.0 * (counts > 0)
     ratio = float(squares @ trust / (counts @ trust))
-    if ratio < 1 + np.sqrt(0.5 / trust.sum()):
+    if ratio < 1 + np.sqrt(0.5 / (copies @ trust)):
         return 1.0
-    return _sandwich(scores, squares / np.maximum(counts, 1e-9), ratio)
+    return _sandwich(scores, squares / np.maximum(counts, 1e-9), ratio, copies)
 
 
-def _variances(problem: Problem, at: Conditional, scores: Scores) -> Array | None:
+def _variances(problem: Problem, at: Conditional, scores: Scores, copies: Array) -> Array | None:
     """Relative ones by row, if they follow the fit, a covariate, or the tested columns."""
-    glm, left = cast(Glm, problem.likelihood), _left_by_both(problem, at, scores)
+    glm, left = cast(Glm, problem.likelihood), _left_by_both(problem, at, scores, copies)
     plain = glm.matrix[:, problem.prior.fixed[: glm.matrix.shape[1]] > 0]
-    tested = variance.leading_scores(scores.residual_columns)
-    sizes = np.log((scores.residual_columns**2).sum(axis=1) + 1e-3 * scores.gross / glm.n_rows)
-    candidates = [variance.with_square(each) for each in (glm.predictor(at.theta), *plain.T[:20])]
-    candidates += [tested, variance.with_square(tested[:, -1]), sizes[:, None]]
-    p_values = np.array([variance.p_value(left, columns) for columns in candidates])
+    columns = scores.residual_columns / np.sqrt(np.maximum(copies, 1))[:, None]
+    tested = variance.leading_scores(columns, copies=copies)
+    sizes = np.log((columns**2).sum(axis=1) + 1e-3 * scores.gross / copies.sum())
+    with_square = partial(variance.with_square, copies=copies)
+    candidates = [with_square(each) for each in (glm.predictor(at.theta), *plain.T[:20])]
+    candidates += [tested, with_square(tested[:, -1]), sizes[:, None]]
+    p_values = np.array([variance.p_value(left, each, copies) for each in candidates])
     chosen = [candidates[j] for j in np.argsort(p_values)[:3] if p_values[j] < _UNEQUAL]
     if not chosen or p_values.min() > 2 * _UNEQUAL / len(candidates):
         return None
-    return variance.fitted_variances(left, np.hstack(chosen))
+    return variance.fitted_variances(left, np.hstack(chosen), copies)
 
 
 def _few_groups(problem: Problem, at: Conditional, scores: Scores) -> Array:

@@ -98,14 +98,18 @@ class Scores:
             np.append(0, at.precision[used]),
         )
         left = both - known @ np.linalg.solve(known.T @ known + np.diag(ridge), known.T @ both)
-        products, count = left.T @ both, len(root) - 1
+        products, count = left.T @ both, glm.copies.sum() - 1
         of_scores = products[-1, :-1], products[:-1, :-1], float((both[:, :-1] ** 2).sum())
         by_row = left[:, :-1], left[:, -1] / left[:, -1].std()
         return cls(*of_scores, products[-1, -1], count, *by_row, np.zeros((columns.shape[1], 0)))
 
     def directions(self, first: int | None = None) -> tuple[Array, Array]:
         """The informations and, by column, the directions in which the scores are independent."""
-        return seen_directions(self.information[:first, :first], self.gross)
+        strengths, axes = seen_directions(self.information[:first, :first], self.gross)
+        # Columns may span more directions than the residuals have. The weakest are then those of
+        # coefficients with wide priors, where a score is near zero and not a standard normal.
+        most = len(strengths) if self.freedom is None else max(round(self.freedom) - 1, 1)
+        return strengths[-most:], axes[:, -most:]
 
     def rotated(self, first: int | None = None, robust: bool = False) -> tuple[Array, Array]:
         """The independent squared scores of all or the first columns, and their informations.

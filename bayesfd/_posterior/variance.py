@@ -1,4 +1,7 @@
-"""Whether the size of the residuals follows something that is known of the rows."""
+"""Whether the size of the residuals follows something that is known of the rows.
+
+`copies` are how many observations each row stands for; a residual is that of one of them.
+"""
 
 from __future__ import annotations
 
@@ -10,38 +13,47 @@ from bayesfd._support.arrays import Array
 _REACH = 2.5  # sds, beyond which a variance function is level
 
 
-def with_square(values: Array) -> Array:
-    standard = _standardised(values[:, None])
+def with_square(values: Array, copies: Array | None = None) -> Array:
+    standard = _standardised(values[:, None], copies)
     return np.hstack([standard, standard**2])
 
 
-def leading_scores(columns: Array, count: int = 3) -> Array:
-    centred = columns - columns.mean(axis=0)
-    return centred @ np.linalg.eigh(centred.T @ centred)[1][:, -count:]
+def leading_scores(columns: Array, count: int = 3, copies: Array | None = None) -> Array:
+    centred = _centred(columns, copies)
+    return centred @ np.linalg.eigh(_weighted(centred, copies) @ centred)[1][:, -count:]
 
 
-def _standardised(columns: Array) -> Array:
-    centred, size = columns - columns.mean(axis=0), np.abs(columns).max(axis=0)
-    sds = centred.std(axis=0)
+def _centred(values: Array, copies: Array | None) -> Array:
+    return values - np.average(values, axis=0, weights=copies)
+
+
+def _weighted(columns: Array, copies: Array | None) -> Array:
+    """The transpose, whose products sum over the copies."""
+    return columns.T if copies is None else columns.T * copies
+
+
+def _standardised(columns: Array, copies: Array | None) -> Array:
+    centred, size = _centred(columns, copies), np.abs(columns).max(axis=0)
+    sds = np.sqrt(np.average(centred**2, axis=0, weights=copies))
     return np.clip(centred / np.where(sds > 1e-9 * size, sds, np.inf), -_REACH, _REACH)
 
 
-def _frame(columns: Array) -> Array:
+def _frame(columns: Array, copies: Array) -> Array:
     """Orthonormal columns of mean zero."""
-    standard = _standardised(columns)
-    standard -= standard.mean(axis=0)
-    sizes, axes = np.linalg.eigh(standard.T @ standard)
-    seen = sizes > 1e-8 * len(columns)
+    standard = _centred(_standardised(columns, copies), copies)
+    sizes, axes = np.linalg.eigh(_weighted(standard, copies) @ standard)
+    seen = sizes > 1e-8 * copies.sum()
     return standard @ (axes[:, seen] / np.sqrt(sizes[seen]))
 
 
-def p_value(residuals: Array, columns: Array) -> float:
+def p_value(residuals: Array, columns: Array, copies: Array | None = None) -> float:
     """An F test on the roots of the residuals' sizes, which are near normal whatever the tails."""
-    sizes, frame = np.sqrt(np.abs(residuals)), _frame(columns)
-    sizes, (count, width) = sizes - sizes.mean(), frame.shape
+    copies = np.ones(len(columns)) if copies is None else copies
+    sizes, frame = _centred(np.sqrt(np.abs(residuals)), copies), _frame(columns, copies)
+    count, width = int(copies.sum()), frame.shape[1]
     if not 0 < width < count / 4 or not sizes.any():
         return 1.0
-    share = min(float(((sizes @ frame) ** 2).sum() / (sizes @ sizes)), 1.0)
+    share = min(float((((copies * sizes) @ frame) ** 2).sum() / (copies @ sizes**2)), 1.0)
     return share_p_value(share, count, width)
 
 
@@ -50,13 +62,15 @@ def share_p_value(share: float, rows: int, width: int) -> float:
     return float(special.betainc((rows - 1 - width) / 2, width / 2, 1 - share))
 
 
-def fitted_variances(residuals: Array, columns: Array) -> Array:
+def fitted_variances(residuals: Array, columns: Array, copies: Array | None = None) -> Array:
     """Log-linear in the columns, a little shrunk, and relative to their geometric mean."""
-    design = np.column_stack([np.ones(len(columns)), _frame(columns) * np.sqrt(len(columns))])
-    squares, coefficients = residuals**2 / (residuals**2).mean(), np.zeros(design.shape[1])
+    copies = np.ones(len(columns)) if copies is None else copies
+    count = copies.sum()
+    design = np.column_stack([np.ones(len(columns)), _frame(columns, copies) * np.sqrt(count)])
+    squares, coefficients = residuals**2 * count / (copies @ residuals**2), np.zeros(len(design.T))
     ridge = np.append(0, np.full(design.shape[1] - 1, 4.0))
     for _ in range(12):  # Fisher scoring for a gamma model, in which no outlier counts fully
         excess = np.minimum(squares * np.exp(-design @ coefficients), 9) - 1
-        step = (excess @ design - ridge * coefficients) / (len(design) + ridge)
+        step = ((copies * excess) @ design - ridge * coefficients) / (count + ridge)
         coefficients += np.clip(step, -1, 1)
     return np.exp(design[:, 1:] @ coefficients[1:])
