@@ -258,12 +258,14 @@ def random_folds(count: int, codes: Array, seed: int) -> Array:
 
 
 def _dealt(assignment: Array, copies: Array, apart: bool) -> list[Array]:
-    """For each fold, the copies of each row in it. `apart` deals a row's copies to the folds in
-    turn, from its own on."""
+    """For each fold, the copies of each row in it. `apart` deals all but the first at random."""
     folds, first = np.unique(assignment, return_inverse=True)
+    is_first = first == np.arange(len(folds))[:, None]
     if not apart:
-        return [copies * (first == j) for j in range(len(folds))]
-    return [np.ceil((copies - (j - first) % len(folds)) / len(folds)) for j in range(len(folds))]
+        return list(copies * is_first)
+    further = np.maximum(copies - 1, 0).astype(np.int64)
+    dealt = np.random.default_rng(first).multinomial(further, np.ones(len(folds)) / len(folds))
+    return list((copies > 0) * is_first + dealt.T)
 
 
 def k_fold(
