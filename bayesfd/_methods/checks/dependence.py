@@ -97,9 +97,11 @@ def _by_group(fit: LinearFit, column: Column) -> tuple[Array, Array]:
 
 def _left_out_grouping(fit: LinearFit) -> Finding | None:
     used, found = {grouping.name for grouping in fit.design.groupings} | {fit.name}, []
+    entry = fit.glm.response.entry
     for column in candidates(fit.table):
         count, rows = column.codes.max() + 1, np.count_nonzero(column.codes >= 0)
-        if column.name not in used and _FEWEST_GROUPS <= count <= 0.9 * rows:
+        is_entry = entry is not None and np.array_equal(np.asarray(column.numbers), entry)
+        if column.name not in used and not is_entry and _FEWEST_GROUPS <= count <= 0.9 * rows:
             values, rows_used = _by_group(fit, column)
             found.append((_anova(values, column.codes[rows_used]), column))
     level = fit.level_among(len(found))
