@@ -497,7 +497,7 @@ class Fit:
         `loo_rmse` or, for a binary response, `loo_auc`. With several responses, as `R2[name]`.
 
         More levels have `loo_accuracy` and `loo_log_loss` instead, and censored responses
-        `loo_concordance`.
+        `loo_concordance`. The AUC and the concordance leave out both rows of each pair.
 
         >>> fit.performance().index.tolist()
         ['R2', 'loo_rmse']
@@ -642,11 +642,7 @@ class Fit:
         >>> fit.report("report.html", labels={"t": "time (s)", "y": "score"})
         """
         shown = DisplayLabels.of(labels)
-        tests, description = [], self._description
-        for name in description.testable() if isinstance(description, Testable) else []:
-            for null in ("zero", "linear", "equal", "additive", "proportional"):
-                with suppress(FormulaError):  # not every null applies to every term
-                    tests.append(self.test(name, null))
+        tests = self._all_tests()
         with replacing(path) as scratch:
             parts = self.summary(prob), self.diagnose(), self._usable_loo(), tests
             is_weighable = parts[2] is not None or self._description.is_quasi
@@ -658,6 +654,20 @@ class Fit:
             scratch.write_text(page, encoding="utf-8")
         if unused := [name for name in shown if name not in shown.used]:
             warn(f"No plot of the report shows {listed(unused)}, so these labels were not used.")
+
+    def _all_tests(self) -> list[Evidence | str]:
+        """Of each term, against each null that applies to it; or why it cannot be tested."""
+        found: list[Evidence | str] = []
+        for name in self._description.testable() if isinstance(self._description, Testable) else []:
+            try:
+                found.append(self.test(name))
+            except FormulaError as error:
+                found.append(f"'{name}' was not tested. {error}")
+                continue
+            for null in ("linear", "equal", "additive", "proportional"):
+                with suppress(FormulaError):
+                    found.append(self.test(name, null))
+        return found
 
     def save(self, path: PathLike) -> None:
         """Write one NetCDF file, for `bfd.load` or ArviZ. It is written whole or not at all.

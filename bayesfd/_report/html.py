@@ -121,7 +121,7 @@ def report_html(
     summary: pd.DataFrame,
     diagnosis: Diagnosis,
     loo: LooResult | None,
-    tests: list[Evidence],
+    tests: list[Evidence | str],
     performance: pd.DataFrame | None,
     plot: Callable[..., Any],
 ) -> str:
