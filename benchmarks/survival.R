@@ -44,6 +44,7 @@ if (args[1] != "ovarian") {
     kept <- !is.na(coef(fit))
     times <- signif(quantile(data$time[data$died == 1], c(0.25, 0.5, 0.75)), 3)
     first <- if (args[1] == "age") 55 else 0  # by when enough are at risk
+    if (first > 0) times <- first + c(0.5, 1, 2)
     curve <- survfit(fit, data[1, ], start.time = first)
     at <- summary(curve, times = times)
     middle <- quantile(curve, 0.5)
@@ -56,7 +57,7 @@ if (args[1] != "ovarian") {
         sqrt(agreement$var)
       )
     )
-    drift <- cox.zph(fit, "rank")$table
+    drift <- cox.zph(fit)$table
     result$zph <- drift[match(result$name, rownames(drift)), "p"]
   }
   write.csv(data, args[2], row.names = FALSE)

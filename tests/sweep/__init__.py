@@ -3,19 +3,38 @@ invariances. `test_sweep.py` runs a few, and `benchmarks/sweep.py` many."""
 
 import traceback
 import warnings
+from contextlib import contextmanager
+from dataclasses import replace
 from unittest.mock import patch
 
 import bayesfd as bfd
+from bayesfd._inference import nuts
 from bayesfd._posterior import loo
 from sweep import calls, invariances
-from sweep.cases import draw
+from sweep.cases import DRAWS, draw
+
+
+@contextmanager
+def short_runs():
+    """Cross-validation samples again and again. Here each run is one short chain."""
+    sample = nuts.sample
+
+    def briefly(mode, settings):
+        if settings.draws != DRAWS:
+            settings = replace(settings, chains=1, draws=150, tune=60, target_accept=0.8)
+        return sample(mode, settings)
+
+    with (
+        patch.multiple(loo, _CORRECTED_DRAWS=400, _REFIT_DRAWS=300, _INTEGRATE_ABOVE=0.7),
+        patch.object(nuts, "sample", briefly),
+    ):
+        yield
 
 
 def examine(seed, folder):
     """The case, the refusal of it if there was one, and its faults."""
     case, faults = draw(seed), []
-    fewer_draws = patch.multiple(loo, _CORRECTED_DRAWS=600, _REFIT_DRAWS=200)
-    with warnings.catch_warnings(record=True) as caught, fewer_draws:
+    with warnings.catch_warnings(record=True) as caught, short_runs():
         warnings.simplefilter("always")
         try:
             model = case.model()

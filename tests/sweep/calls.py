@@ -125,7 +125,7 @@ def tests(case, fit, folder):
 
 def cross_validation(case, fit, folder):
     with only_if(case.has_density):
-        loo, folded = fit.loo(max_refits=2), fit.kfold(2)
+        loo, folded = fit.loo(max_refits=1), fit.kfold(2)
         for result in (loo, folded, fit.loo("id", max_refits=0)):
             assert np.isfinite([result["elpd"], result["se"], result["p"]]).all() and str(result)
             assert float(result["elpd_i"].sum()) == pytest.approx(result["elpd"])

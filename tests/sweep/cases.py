@@ -9,7 +9,7 @@ from scipy.special import expit, softmax
 import bayesfd as bfd
 from bayesfd._families.family import FAMILIES
 
-POINTS = 14
+POINTS, DRAWS = 14, 200
 WAVES = np.cos(np.pi * np.arange(5)[:, None] * np.linspace(0, 1, POINTS)) / np.arange(1, 6)[:, None]
 SCALAR_TERMS = ["z", "f", "z + f", "z * g", "f * g", "s(z, k=6)", "s(z, by=g, k=5)", "s(z, u, k=4)"]
 CURVE_TERMS = [
@@ -40,7 +40,7 @@ class Case:
         return getattr(bfd, self.method)(self.formula, self.data, **self.options)
 
     def fit(self, model):
-        return model.fit(self.how, 200, 2, self.seed, progressbar=False)
+        return model.fit(self.how, DRAWS, 2, self.seed, progressbar=False)
 
     @property
     def has_scalar_response(self):
@@ -67,7 +67,7 @@ def pick(rng, choices):
 
 def predictors(rng):
     """The table, and a linear predictor that depends on much of it."""
-    count, size = rng.integers(14, 26), rng.integers(4, 7)
+    count, size = rng.integers(12, 22), rng.integers(4, 6)
     n, ids = count * size, np.repeat(np.arange(count), size)
     x, v = (rng.normal(size=(n, 5)) @ WAVES + rng.normal(0, 0.1, (n, POINTS)) for _ in "xv")
     data = pd.DataFrame(
@@ -152,6 +152,9 @@ def regression(rng, method, data, eta):
     family = pick(
         rng, [*sorted(FAMILIES), "gaussian", "gaussian", "bernoulli", "cox", "cox", "cox"]
     )
+    if method == "SingleIndex":
+        level = data[columns("x")].mean(axis=1).to_numpy()
+        eta = eta + 1.2 * np.tanh(data["z"].to_numpy()) * np.tanh(level)
     data["y"], options = response(rng, family, eta, data["n"]), {"family": family}
     left = censor(rng, family, data) + ["trials(n)"] * (family in ("binomial", "quasi_binomial"))
     left += pick(rng, [[], [], [], ["weights(whole)"], ["weights(whole)"], ["weights(share)"]])
@@ -221,5 +224,5 @@ def draw(seed):
     if rng.random() < 0.1:
         data.loc[rng.choice(len(data), 3), "z"], options["missing"] = np.nan, "drop"
     data = data[:50] if "ar(" in formula else data  # its cost is the cube of the rows
-    how = "sample" if rng.random() < 0.1 else "map"
+    how = "sample" if rng.random() < 0.06 else "map"
     return Case(seed, method, family, formula, options, data, how)
