@@ -51,12 +51,16 @@ def null_model(
     )
     problem = Problem(glm.restricted(keep), prior.restricted(keep))
     columns = columns * np.sqrt(variances[tested])
+    spare = [term.spare_columns(name, null) for term in design.terms]
+    columns = np.hstack([columns, *(each for each in spare if each is not None)])
     if null in ("zero", "linear") or of_dispersion:
         return [NullModel(problem, columns, of_dispersion)]
     # What the prior shrinks away from the part that the null keeps must not pass for a difference.
     at = next(at for at, part in zip(design.slices(), parts) if part is not None)
     kept = glm.columns(at.start + np.flatnonzero(keep[at]))
-    return [GuardedNull(problem, columns, spared=principal_scores(kept, len(kept) // 4))]
+    return [
+        GuardedNull(problem, columns, spared=principal_scores(kept, int(glm.copies.sum()) // 4))
+    ]
 
 
 def _recoded(design: Design, inputs: Inputs, name: str, null: str) -> Inputs:

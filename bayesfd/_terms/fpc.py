@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -35,6 +35,7 @@ from bayesfd._terms.term import Term
 _OPTIONS = ("n", "smooth", "k", "order", "penalty", "smoothing", "adaptive", "domain")
 
 _UNMEASURED = 0.8  # the share of a score's variance that its curve's points leave
+_SPARE = 6
 
 
 @stored("curve_scores")
@@ -47,6 +48,8 @@ class CurveScores:
     grid: Array
     components: Components
     filler: Filler | None = None
+    # If the response had a say in the count: the training rows' scores on the next components.
+    spare: Array | None = None
 
     @classmethod
     def learn(
@@ -70,18 +73,45 @@ class CurveScores:
                 fillers[model.loadings.shape] = filler
         return cls(variable, curves.t_name, grid, components, fillers[model.loadings.shape])
 
-    def _leading(self, table: Table, count: int) -> tuple[Array, Array]:
-        curves, model = table.curves(self.variable), self.components.model
-        if self.filler is None:
-            return Components(model, count).scores(curves)
-        known = self.filler.read(table)
-        means, covariances = np.empty((len(table), count)), np.empty((len(table), count, count))
-        for rows, values, times in in_blocks(curves, cost=20):
+    def _conditioned(self, table: Table) -> Iterator[tuple[slice, Array, Array, Array]]:
+        """By block: the rows, their scores' means, the covariances by pattern, and the patterns."""
+        model = self.components.model
+        known = None if self.filler is None else self.filler.read(table)
+        cost = 4 if self.filler is None else 20
+        for rows, values, times in in_blocks(table.curves(self.variable), cost=cost):
             moments = model.moments(values, times)
-            mean, covariance = self.filler.scores(moments, None if known is None else known[rows])
-            means[rows] = mean[:, :count]
-            covariances[rows] = covariance[:, :count, :count][moments.pattern]
+            if self.filler is None:
+                yield rows, *model.condition(moments), moments.pattern
+            else:
+                guides = None if known is None else known[rows]
+                yield rows, *self.filler.scores(moments, guides), moments.pattern
+
+    def _leading(self, table: Table, count: int) -> tuple[Array, Array]:
+        means, covariances = np.empty((len(table), count)), np.empty((len(table), count, count))
+        for rows, mean, covariance, pattern in self._conditioned(table):
+            means[rows], covariances[rows] = mean[:, :count], covariance[:, :count, :count][pattern]
         return means, covariances
+
+    def with_spare(self, table: Table) -> CurveScores:
+        at = slice(self.components.count, self.components.count + _SPARE)
+        parts = [mean[:, at].copy() for _, mean, _, _ in self._conditioned(table)]
+        return replace(self, spare=np.vstack(parts))
+
+    def tested_sds(self) -> tuple[Array, Array]:
+        """Prior sds, in a test, for the scores' effects and for the spare ones'.
+
+        A component that was taken because it fitted the response would pass for evidence. So where
+        the count was open, the j-th component's sd is 1 / j, taken or not.
+        """
+        count = self.components.count
+        if self.spare is None:
+            return np.full(count, count**-0.5), np.zeros(0)
+        sds = 1 / np.arange(1, count + self.spare.shape[1] + 1)
+        sds /= np.linalg.norm(sds)
+        return sds[:count], sds[count:]
+
+    def spare_columns(self) -> Array | None:
+        return None if self.spare is None else self.spare * self.tested_sds()[1]
 
     def refinement(self, name: str, factors: Callable[[Table], Array] | None = None) -> Refinement:
         """Each further score is a column, or one for each of the rows' `factors`."""
@@ -139,6 +169,7 @@ class ScoreTerm(Term, function="fpc", options=_OPTIONS):
             raise FormulaError(f"In {call.text}, spline options need smooth=True.")
         count = options.count("n", COMPONENTS)
         scores = CurveScores.learn(table, call.variable, count, options.get("domain"))
+        scores = scores.with_spare(table) if options.get("n") is None else scores
         # The domain is the curves', not the scores'.
         options = replace(call, options=call.options | {"domain": None}).checked(name)
         unit = scores.read(table)[0]
@@ -214,12 +245,21 @@ class ScoreTerm(Term, function="fpc", options=_OPTIONS):
         of_smooths = [smooth.refinement(partial(score, j)) for j, smooth in enumerate(self.smooths)]
         return [self.scores.refinement(self.name), *of_smooths]
 
+    def _is_all_tested(self, name: str, null: str) -> bool:
+        return null == "zero" and name in (self.name, self.text)
+
     def alternative(self, name: str, null: str) -> Array | None:
+        shares = self.scores.tested_sds()[0] ** 2
         if not self.smooths or null not in ("zero", "linear"):
-            return super().alternative(self.name if name == self.text else name, null)
+            return shares if self._is_all_tested(name, null) else None
         chosen = [s for s in self.smooths if name in (self.name, self.text, s.name)]
         parts = [
             s.alternative(s.name, null) if any(s is c for c in chosen) else np.zeros(s.size)
             for s in self.smooths
         ]
-        return np.concatenate([np.asarray(part) for part in parts]) if chosen else None
+        shares = shares if self._is_all_tested(name, null) else np.ones(len(shares))
+        scaled = [share * np.asarray(part) for share, part in zip(shares, parts)]
+        return np.concatenate(scaled) if chosen else None
+
+    def spare_columns(self, name: str, null: str) -> Array | None:
+        return self.scores.spare_columns() if self._is_all_tested(name, null) else None

@@ -87,6 +87,10 @@ class Term:
         """
         return np.full(self.size, 1 / self.size) if name == self.name and null == "zero" else None
 
+    def spare_columns(self, name: str, null: str) -> Array | None:
+        """For the same test: scaled columns that the term might have taken, and did not."""
+        return None
+
     def recoding(self, name: str, null: str) -> Array | None:
         """What to multiply the columns by, if only then the null sets some coefficients to zero."""
         return None

@@ -52,6 +52,12 @@ def spread_directions(dimension: int, count: int) -> Array:
     return np.array(chosen)
 
 
+def _products(links: Array, features: Array) -> Array:
+    """Of every pair, or no more columns than rows that give the rows the same covariance."""
+    columns = (links[:, :, None] * features[:, None]).reshape(len(links), -1)
+    return np.linalg.qr(columns.T, "r").T if columns.shape[1] > len(columns) else columns
+
+
 @dataclass(frozen=True)
 class _Constrained:
     """Draws in the user's units: |θ| = |α2| = 1, θ[0] > 0, and S with mean zero."""
@@ -303,27 +309,39 @@ class IndexModel(Regression, HasIndex):
     def testable(self) -> list[str]:
         return ["link", *super().testable()]
 
-    def _any_interaction(self) -> Array:
-        """Columns that span the interaction for all θ and α2, which mean nothing without one."""
+    def _any_link(self) -> Array:
+        """Columns that span S for all θ, the likeliest first."""
         walk, blocks = self.index.walk, []
         for direction in spread_directions(self.z.shape[1], _DIRECTIONS):
             splines = self.index.basis(self.z @ direction) @ walk.mapping
             blocks.append((splines - splines.mean(axis=0)) * np.sqrt(walk.typical_variances()))
         left, spread, _ = np.linalg.svd(np.hstack(blocks), full_matrices=False)
-        kept = (left * spread)[:, spread > 1e-3 * spread[0]][:, :40]
-        columns = (kept[:, :, None] * self._layout.features[:, None]).reshape(len(kept), -1)
-        if columns.shape[1] > len(columns):  # only the covariance that they give the rows matters
-            columns = np.linalg.qr(columns.T, "r").T
-        return columns / np.sqrt(len(blocks) * self.features.size)
+        return (left * spread)[:, spread > 1e-3 * spread[0]][:, :40] / np.sqrt(len(blocks))
+
+    def _any_interaction(self) -> Array:
+        """Columns that span the interaction for all θ and α2, which mean nothing without one."""
+        return _products(self._any_link(), self._layout.features / np.sqrt(self.features.size))
+
+    def _tested_interaction(self) -> Array:
+        """The same, with the features weighted as in the test of their main effect."""
+        links, features = self._any_link(), self.features
+        variances = np.asarray(features.alternative(features.name, "zero"))
+        columns = _products(links, self._layout.features * np.sqrt(variances))
+        if (spare := features.spare_columns(features.name, "zero")) is None:
+            return columns
+        # Components are taken for their products with the index variables, which these links span.
+        return np.hstack([columns, _products(links[:, : 2 * self.z.shape[1] + 2], spare)])
 
     def null_models(self, name: str, null: str) -> list[NullModel]:
-        layout, columns = self._layout, self._any_interaction()
         prior = self._linear_prior()
         if name == "link":
-            return [NullModel(Problem(layout.linear, prior), columns)] if null == "zero" else []
+            problem = Problem(self._layout.linear, prior)
+            return [NullModel(problem, self._tested_interaction())] if null == "zero" else []
         models = null_model(self.response, self.design, self.inputs, prior, name, null)
         if name == self.features.name:  # their main effect and their interaction together
+            columns = self._tested_interaction()
             return [replace(m, columns=np.hstack([m.columns, columns])) for m in models]
+        columns = self._any_interaction()
         return [replace(m, problem=self._allowing(columns, m.problem)) for m in models]
 
     def _allowing(self, columns: Array, problem: Problem) -> Problem:

@@ -284,6 +284,15 @@ class ComponentFeatures(Features):
         means, covariances = self.scores.read(table)
         return means, None if self.is_plug_in else covariances
 
+    def with_spare(self, table: Table) -> ComponentFeatures:
+        return replace(self, scores=self.scores.with_spare(table))
+
+    def alternative(self, name: str, null: str) -> Array | None:
+        return self.scores.tested_sds()[0] ** 2 if (name, null) == (self.name, "zero") else None
+
+    def spare_columns(self, name: str, null: str) -> Array | None:
+        return self.scores.spare_columns() if (name, null) == (self.name, "zero") else None
+
     def _replicate_of(self, count: int) -> Array:
         if self.is_plug_in:
             return np.zeros(count, dtype=int)

@@ -131,6 +131,7 @@ class SingleIndex(Model):
         )
         check_dispersion(parsed, response)
         of_link = {"k": k, "order": order, "penalty": penalty, "smoothing": smoothing}
+        is_open = n_components is None or n_components == "loo"
 
         def describe(
             count: Any, plugged_in: bool, sizes: Sizes, repeated: bool = False
@@ -148,6 +149,7 @@ class SingleIndex(Model):
                 known = [design.group_codes(inputs, grouping.name) for grouping in design.groupings]
                 groups = next((codes for codes in known[::-1] if codes is not None), None)
                 term = ComponentFeatures.learn(table, variable, count, not repeated, groups, domain)
+                term = term.with_spare(table) if is_open else term
             elif features == "wavelet":
                 name = "sym4" if wavelet is None else wavelet
                 term = WaveletFeatures.learn(table, variable, name, count, domain)
