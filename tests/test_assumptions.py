@@ -87,6 +87,34 @@ def test_unequal_variance_is_caught_and_the_advice_mends_it(sd):
     assert not problems(bfd.FGAM(MEAN, frame, sigma=sigma))
 
 
+@pytest.mark.parametrize(
+    "unused",
+    [
+        pd.DataFrame({"date": ["2020-13-45", *pd.date_range("2020", periods=299).astype(str)]}),
+        pd.DataFrame({"day": np.append(np.arange(299.0), np.inf)}),
+        pd.DataFrame(np.arange(600).reshape(300, 2) % 7, columns=["id", "id"]),
+        pd.DataFrame({"remarks": [[j] for j in range(300)]}),
+    ],
+)
+def test_a_flawed_column_that_is_not_used_silences_no_check(unused):
+    data = pd.concat([FRAME.assign(y=ETA + np.exp(Z) * NOISE), unused], axis=1)
+    assert "variance" in problems(bfd.FGAM(MEAN, data))
+
+
+@pytest.mark.parametrize("name", ["id", "k", "weight"])
+def test_what_a_column_is_called_does_not_matter(name):
+    grouped = FRAME.assign(y=ETA + NOISE + SHIFTS[GROUP], **{name: GROUP})
+    assert f"(1 | {name})" in problems(bfd.FGAM(MEAN, grouped))["grouping"].advice
+    drifting = FRAME.assign(y=ETA + DRIFT, **{name: np.arange(300)}).sample(frac=1, random_state=0)
+    assert f"ar({name})" in problems(bfd.FGAM(MEAN, drifting))["order"].advice
+
+
+def test_a_check_that_cannot_run_says_so():
+    diagnosis = quick(bfd.FGAM("y ~ age", FRAME[:15])).diagnose(loo=False)
+    assert re.search("skipped .*fewer than 20 rows", repr(diagnosis))
+    assert "no dependence" not in repr(diagnosis)
+
+
 def test_a_milder_one_warns_with_the_intervals_that_it_spoils():
     fit = quick(bfd.FGAM(MEAN, FRAME.assign(y=ETA + (1 + 0.7 * (FRAME["sex"] == "m")) * NOISE)))
     assert fit.diagnose(loo=False).ok

@@ -7,6 +7,7 @@ import statsmodels.api as sm
 from helpers import pymc_density, quick, wide
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import optimize
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import bayesfd as bfd
@@ -146,3 +147,109 @@ def test_ovarian_agrees_with_mgcv(data_file):
     fit = bfd.FGAM("time | event(event) ~ age + lf(g)", data, "cox").fit("map", random_seed=0)
     assert fit.summary()["estimate"]["age"] == pytest.approx(0.0306, abs=0.3 * 0.0113)
     assert fit.test("g").p_value < 0.001
+
+
+def weibull_intervals(lower, upper, x):
+    """The maximum-likelihood log hazard ratios, and survival at x = 0."""
+
+    def surviving(p, t, x):
+        return np.exp(-np.exp(p[0] + x @ p[2:]) * t ** np.exp(p[1]))
+
+    def cost(p):
+        ends = np.where(np.isnan(upper), 0, surviving(p, np.nan_to_num(upper), x))
+        return -np.log(surviving(p, lower, x) - ends).sum()
+
+    best = optimize.minimize(cost, np.zeros(2 + x.shape[1]), method="Nelder-Mead", tol=1e-8).x
+    return best[2:], lambda t: surviving(best, t, 0 * x[0])
+
+
+def test_intervals_agree_with_a_weibull_likelihood():
+    rng = np.random.default_rng(0)
+    z, phase = rng.normal(size=600), rng.uniform(size=600)
+    time, leaves = (2 * rng.exponential(np.exp(-0.7 * z))) ** (2 / 3), rng.uniform(0, 5, 600)
+    before = np.floor(time + phase) - phase
+    is_seen = before + 1 <= leaves
+    lower = np.where(is_seen, before, np.floor(leaves + phase) - phase).clip(0)
+    data = {"z": z, "lower": lower, "upper": np.where(is_seen, before + 1, np.nan)}
+    data["kind"] = np.where(is_seen, "interval", "right")
+    fit = quick(bfd.FGAM("lower | cens(kind, upper) ~ z", data, "cox"))
+    slope, surviving = weibull_intervals(lower, data["upper"], z[:, None])
+    assert fit.summary()["estimate"]["z"] == pytest.approx(slope[0], abs=0.02)
+    times = np.array([0.5, 1, 2])
+    assert fit.survival({"z": [0]}, times)["estimate"][0].values == pytest.approx(
+        surviving(times), abs=0.03
+    )
+    # An interval from 0 is censoring on the left.
+    is_left = is_seen & (lower == 0)
+    data |= {"lower": np.where(is_left, data["upper"], lower)}
+    data["kind"] = np.where(is_left, "left", data["kind"])
+    left = quick(bfd.FGAM("lower | cens(kind, upper) ~ z", data, "cox"))
+    assert left.summary()["estimate"]["z"] == pytest.approx(fit.summary()["estimate"]["z"])
+
+
+def test_a_dropout_between_visits_does_not_narrow_the_events_windows():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=4000)
+    visit = np.ceil(rng.exponential(2.5 * np.exp(-0.7 * z)))
+    leaves = np.minimum(rng.uniform(0, 12, 4000), 5)
+    data = {"years": np.minimum(visit, leaves), "ill": visit <= leaves, "z": z}
+    fit = quick(bfd.FGAM("years | event(ill) ~ z", data, "cox"))
+    assert fit.summary()["estimate"]["z"] == pytest.approx(0.7, abs=0.05)
+    curve = fit.survival({"z": [0]}, [1, 3])["estimate"][0].values
+    assert curve == pytest.approx(np.exp(-np.array([1, 3]) / 2.5), abs=0.02)
+
+
+def test_with_age_as_the_time_survival_is_from_the_first_entry():
+    rng = np.random.default_rng(1)
+    start = rng.uniform(60, 70, 1500)
+    death = start + rng.exponential(12 / np.log(2), 1500)
+    data = {"start": start, "age": np.minimum(death, start + 20), "died": death <= start + 20}
+    fit = quick(bfd.FGAM("age | event(died) + entry(start) ~ 1", data, "cox"))
+    assert fit.median_survival()["estimate"][0] == pytest.approx(72, abs=1)
+    curve = fit.survival(at=[30, 66]).isel(row=0)
+    assert curve["estimate"].values == pytest.approx([1, 0.5**0.5], abs=0.04)
+    assert curve["supported"].values.tolist() == [False, True]
+
+
+def test_split_rows_change_no_result():
+    whole = FRAME[:200].assign(start=0.0)
+    split = pd.concat(
+        whole.assign(
+            start=a,
+            died=whole["died"] & (whole["time"] <= a + 0.5),
+            time=whole["time"].clip(0, a + 0.5),
+        )[whole["time"] > a]
+        for a in np.arange(0, 4, 0.5)
+    ).sort_values(["id", "start"], ignore_index=True)
+
+    def results(data):
+        fit = quick(bfd.FGAM("time | event(died) + entry(start) ~ age + sex", data, "cox"))
+        assert fit.diagnose(loo=False).ok
+        return [
+            fit.summary()["estimate"]["sex[m]"],
+            fit.test("age", "proportional").p_value,
+            fit.performance()["estimate"]["loo_concordance"],
+            fit.median_survival(whole[:1])["estimate"].item(),
+            fit.loo("id").elpd / 100,
+        ]
+
+    assert results(split) == pytest.approx(results(whole), abs=0.01)
+
+
+def test_an_offset_is_statsmodels_and_its_level_does_not_matter():
+    known = 0.02 * FRAME["age"].to_numpy()
+    theirs = sm.PHReg(FRAME["time"], X[:, 1:], FRAME["died"], offset=known).fit()
+    low, high = (
+        quick(bfd.FGAM("time | event(died) ~ sex + offset(o)", FRAME.assign(o=o), "cox"))
+        for o in (known, known + 30)
+    )
+    assert high.summary()["estimate"]["sex[m]"] == pytest.approx(theirs.params[0], abs=0.015)
+    for result in (lambda fit: fit.predict(), lambda fit: fit.median_survival()):
+        assert result(high)["estimate"].values == pytest.approx(result(low)["estimate"], 1e-4)
+
+
+def test_a_covariate_that_the_strata_absorb_has_no_hazard_ratio():
+    with pytest.warns(bfd.DataWarning, match=r"absorbs 'sex\[m\]'"):
+        model = bfd.FGAM("time | event(died) ~ age + sex + strata(sex)", FRAME, "cox")
+    without = quick(bfd.FGAM("time | event(died) ~ age + strata(sex)", FRAME, "cox"))
+    pd.testing.assert_frame_equal(quick(model).summary(), without.summary())

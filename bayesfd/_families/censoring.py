@@ -111,7 +111,7 @@ def read_censoring(
 def _intervals(
     table: Table, given: Censoring, y: Array, sides: Array, read: Callable[[Table, str], Array]
 ) -> tuple[Array, Array]:
-    """The latest and the earliest time of each row's event. They are equal if it has no interval."""
+    """The latest and the earliest time of each row's event. They are equal if it is exact."""
     latest, rows = y.copy(), np.flatnonzero(sides == _INTERVAL)
     if len(rows):
         if given.end is None:

@@ -78,7 +78,7 @@ def censoring_limits(response: Response, side: int, count: int, rng: np.random.G
     A row that was censored there has its own limit. Any other gets one beyond its value, from the
     Kaplan–Meier estimate of the limits' distribution; so a limit that all rows share is exact.
     """
-    y, is_censored = side * response.values, response.censoring == side
+    y, is_censored = side * response.values, np.asarray(response.censoring) == side
     if response.limits is not None:
         return np.full((count, len(y)), response.limits[side > 0])
     # A value that was seen at a limit comes just before it.
@@ -96,5 +96,5 @@ def censored(response: Response, values: Array, rng: np.random.Generator) -> tup
     if response.censoring is None:
         return values, np.zeros(values.shape, np.int64)
     lower, upper = (censoring_limits(response, side, len(values), rng) for side in (LEFT, RIGHT))
-    lower = -np.inf if response.is_survival else lower
+    lower = np.where(response.is_survival, -np.inf, lower)
     return np.clip(values, lower, upper), LEFT * (values < lower) + RIGHT * (values > upper)

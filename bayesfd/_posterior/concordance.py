@@ -92,10 +92,8 @@ class Concordance:
         """By the Bayesian bootstrap, to first order. Half a row that is always right and half a one
         that is always wrong join each side, as in Jeffreys's interval for a share."""
         response = self._held.response
-        codes, copies = (
-            spells(response, *[response.strata] * (response.strata is not None)),
-            response.copies,
-        )
+        keys = [] if response.strata is None else [response.strata]
+        codes, copies = spells(response, *keys), response.copies
         sizes = np.bincount(codes, copies) / np.bincount(codes)
         typical = np.array(
             [side.sum() / sizes[np.bincount(codes, side) > 0].sum() for side in self.pairs]

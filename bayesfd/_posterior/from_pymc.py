@@ -51,9 +51,10 @@ def read(
     differences = [each.differences() for each in found]
     fitting = [each for each, differing in zip(found, differences) if not differing]
     if not fitting:
+        fewest: list[str] = min(differences, key=len)
         raise DataError(
             "These draws are of a model like this one, but on other data or with another "
-            f"likelihood: they differ in the {' and '.join(min(differences, key=len))}. Call "
+            f"likelihood: they differ in the {' and '.join(fewest)}. Call "
             "from_pymc on the model that was sampled."
         )
     fitting = [each for each in fitting if each.name == likeliest_name] or fitting

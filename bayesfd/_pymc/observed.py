@@ -114,8 +114,8 @@ class Observed:
                 levels = scales[0].reshape(1, -1)
                 values = own.term.draw(rng, levels, eta[None], own.strata, own.entry)[0]
             else:
-                mean = response.family.mean(eta)
-                values = response.family.draw(rng, response.trials, mean, scales if own else aux)
+                aux = scales if own else aux
+                values = response.family.draw(rng, response.trials, response.family.mean(eta), aux)
             return censored(response, values[None], rng)[0][0]
 
         kind = "Weighted" if has_law else response.family_name.title().replace("_", "")

@@ -102,6 +102,6 @@ def note_functions_of_time(
     for label, column in zip(covariates.labels, inputs.matrix[:, 1:].T):
         if (sums(column**2) / sizes - (sums(column) / sizes) ** 2).max() < _ROUNDING:
             table.note(
-                f"'{label}' is the same for all who are at risk at any one time, so the data cannot "
-                "tell its hazard ratio from the baseline. Put its column in strata()."
+                f"'{label}' is the same for all who are at risk at any one time, so the data "
+                "cannot tell its hazard ratio from the baseline. Put its column in strata()."
             )

@@ -279,7 +279,7 @@ class Exposure(RowValues):
         assert response.strata is not None
         self.term, self.family, self.strata = term, cast(Cox, response.family), response.strata
         self.entry, starts, stops = term.windows(response)
-        self.is_event = response.censoring == 0
+        self.is_event = np.asarray(response.censoring) == 0
         self.spans = (
             term.span(self.strata, self.entry, starts),
             term.span(self.strata, starts, stops),
@@ -314,7 +314,8 @@ class Exposure(RowValues):
         before, within = self.family.hessian(eta, np.log(amounts))
         columns = (first * before + second * within) / (before + within)
         # A window of several cells does not say in which the event was: that information is lost.
-        lost = self.family.gradient(1.0 * self.is_event, counts, eta, [*np.log(amounts), 0])[1][1]
+        aux = np.array([*np.log(amounts), 0 * eta])
+        lost = self.family.gradient(1.0 * self.is_event, counts, eta, aux)[1][1]
         whole = (
             cells.T * self._by_cell(hazards, amounts, [counts * before, -counts * lost])
         ) @ cells
