@@ -16,6 +16,7 @@ from bayesfd._priors.distributions import PriorChoices
 from bayesfd._priors.gaussian import GaussianPrior, Penalty
 from bayesfd._support import limits
 from bayesfd._support.errors import DataError
+from bayesfd._terms.covariates import Covariates
 from bayesfd._terms.design import Design, Inputs
 from bayesfd._terms.dispersion import Dispersion
 
@@ -54,7 +55,9 @@ def null_model(
     spare = [term.spare_columns(name, null) for term in design.terms]
     columns = np.hstack([columns, *(each for each in spare if each is not None)])
     if null in ("zero", "linear") or of_dispersion:
-        return [NullModel(problem, columns, of_dispersion)]
+        terms = [term for term, part in zip(design.terms, parts) if part is not None]
+        is_flexible = any(not isinstance(term, Covariates) for term in terms)
+        return [NullModel(problem, columns, of_dispersion, is_flexible)]
     # What the prior shrinks away from the part that the null keeps must not pass for a difference.
     at = next(at for at, part in zip(design.slices(), parts) if part is not None)
     kept = glm.columns(at.start + np.flatnonzero(keep[at]))

@@ -30,6 +30,7 @@ class NullModel:
     problem: Problem
     columns: Array
     of_dispersion: bool = False
+    is_flexible: bool = False  # whether the term could bend to fit a few noisy rows
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,11 @@ The model is fitted without the term. In its working linear model, the term's sc
 independent standard normals after a rotation, so the Bayes factor for adding the term has a null
 distribution that can be simulated. The p-value comes from that, whatever the prior.
 
-Three things would spoil it. Where the variance is unequal, the rows are weighted by a fitted
-variance function. Where counts are overdispersed, the scores are scaled down. And where the term
-rests on a few groups, whose sd would absorb it, the Bayes factor is integrated over that sd.
+Five things would spoil it. Where the variance is unequal, the rows are weighted by a fitted
+variance function. A flexible term would still gain from a few noisy rows, so its null distribution
+comes from flipping the residuals' signs. Where counts are overdispersed, the scores are scaled down,
+and so they are where many coefficients make a binary fit too sure. And where the term rests on a few
+groups, whose sd would absorb it, the Bayes factor is integrated over that sd.
 """
 
 from __future__ import annotations
@@ -35,7 +37,7 @@ from bayesfd._posterior.scores import (
     seen_directions,
 )
 from bayesfd._results import with_spaces
-from bayesfd._support.arrays import Array
+from bayesfd._support.arrays import Array, signs
 from bayesfd._support.errors import FormulaError, one_of, suggestion
 
 _SCOPES = {
@@ -48,6 +50,9 @@ _SIMULATIONS = 10_000
 _UNEQUAL = 0.05  # the p-value below which the variance is taken to be
 _PRIOR_ROWS = 10  # that a sandwich's estimate is shrunk by
 _FEW_GROUPS, _GROUP_SHARE = 60, 0.3
+# Fewer rows have too few patterns of signs to give a small p-value. Beyond the most, which are
+# those that weigh most, the sum is as good as normal.
+_FEWEST_FLIPPED, _MOST_FLIPPED = 20, 250
 
 
 @dataclass(frozen=True)
@@ -143,14 +148,25 @@ def _test(model: NullModel) -> tuple[float, float]:
         inflation = _robust(problem, at, scores, copies)
     elif glm.response.is_survival:  # an early event raises the score and lowers the information
         inflation = _sandwich(scores, scores.pearson**2 / np.maximum(copies, 1), 1.0, copies)
+    if glm.response.family.support in ("binary", "trials") and not model.of_dispersion:
+        inflation = inflation * _overfitting(problem, at, scores, copies)
     if not model.of_dispersion and len(groups := _few_groups(problem, at, scores)):
         of_groups = glm.columns(groups) / np.sqrt(at.precision[groups])
         joint = Scores.of(glm, problem.prior, at, np.hstack([of_groups, columns]))
         factors = _over_group_sd(joint, len(groups))
     else:
         squares, strengths = scores.rotated()
-        null_squares = _null_scores(len(squares), scores.freedom) ** 2
-        every = np.vstack([squares / inflation, null_squares])
+        if (
+            model.is_flexible
+            and may_vary
+            and not glm.response.is_discrete
+            and _is_spread(scores, copies)
+        ):
+            every = np.vstack([squares, _flipped_scores(problem, at, scores, copies) ** 2])
+        else:
+            every = np.vstack(
+                [squares / inflation, _null_scores(len(squares), scores.freedom) ** 2]
+            )
         factors = log_bayes_factors(every, strengths, scores.freedom)
     return float((factors >= factors[0]).mean()), float(factors[0])
 
@@ -167,11 +183,57 @@ def _tested_columns(model: NullModel, problem: Problem, at: Conditional) -> Arra
 def _null_scores(count: int, freedom: float | None) -> Array:
     """Independent scores, over the root of the total sum of squares if that is what counts."""
     rng = np.random.default_rng(0)
-    scores = rng.standard_normal((_SIMULATIONS, count))
+    return _as_shares(rng.standard_normal((_SIMULATIONS, count)), freedom, rng)
+
+
+def _as_shares(scores: Array, freedom: float | None, rng: np.random.Generator) -> Array:
     if freedom is None:
         return scores
-    rest = rng.chisquare(max(freedom - count, 1e-3), _SIMULATIONS)
+    rest = rng.chisquare(max(freedom - scores.shape[1], 1e-3), len(scores))
     return scores / np.sqrt((scores**2).sum(axis=1) + rest)[:, None]
+
+
+def _is_spread(scores: Scores, copies: Array) -> bool:
+    """Whether the term rests on many rows, unlike that of a rare level."""
+    squares = (scores.residual_columns**2).sum(axis=1)
+    return bool(np.sqrt(squares * copies).sum() ** 2 >= _FEWEST_FLIPPED * squares.sum())
+
+
+def _flipped_scores(problem: Problem, at: Conditional, scores: Scores, copies: Array) -> Array:
+    """Null scores under which each row keeps the size of its residual and gets a random sign: the
+    wild bootstrap, with residuals corrected for their leverage."""
+    residuals = Residuals.of(cast(Glm, problem.likelihood), at, problem.n_aux)
+    errors = residuals.pearson / np.sqrt(np.maximum(copies, 1) - residuals.leverage)
+    if scores.freedom is not None:
+        errors /= np.sqrt(np.average(errors**2, weights=copies)) + 1e-300
+    strengths, axes = scores.directions()
+    # Sides and order are set by the data, so that the order of the rows does not matter.
+    frame = scores.residual_columns @ (axes * signs(scores.score @ axes) / np.sqrt(strengths))
+    parts = frame * errors[:, None]
+    order = np.argsort(-(parts**2 @ strengths), kind="stable")
+    flipped, others = order[:_MOST_FLIPPED], parts[order[_MOST_FLIPPED:]]
+    # What the rows leave of the unit variance comes from the prior of the null's coefficients.
+    sizes, turn = np.linalg.eigh(np.eye(len(strengths)) - frame.T @ frame + others.T @ others)
+    root, rng = turn * np.sqrt(np.maximum(sizes, 0)) @ turn.T, np.random.default_rng(0)
+    counts, shape = np.maximum(copies[flipped], 1).astype(int), (_SIMULATIONS, len(flipped))
+    heads = rng.binomial(counts, 0.5, shape) if counts.max() > 1 else rng.integers(2, size=shape)
+    simulated = (2.0 * heads - counts) @ (parts[flipped] / np.sqrt(counts)[:, None])
+    return _as_shares(simulated + rng.standard_normal(simulated.shape) @ root, scores.freedom, rng)
+
+
+def _overfitting(problem: Problem, at: Conditional, scores: Scores, copies: Array) -> Array:
+    """For each direction, how much a binomial fit understates its variance.
+
+    A fitted p (1 − p) is too small by the variance of the fitted p, which is that share of it that
+    is one trial's leverage. A learnt prior shrinks p as much as noise spreads it, so only the
+    coefficients with fixed priors count.
+    """
+    glm, freedom = cast(Glm, problem.likelihood), at.factor.freedom()
+    leverage = Residuals.of(glm, at, problem.n_aux).leverage
+    leverage = leverage / np.maximum(copies * glm.response.trials, 1)
+    shares = (scores.residual_columns @ scores.directions()[1]) ** 2 + 1e-300
+    unshrunk = freedom[problem.prior.fixed > 0].sum() / freedom.sum()
+    return 1 / (1 - unshrunk * (leverage @ shares) / shares.sum(axis=0))
 
 
 def _left_by_both(problem: Problem, at: Conditional, scores: Scores, copies: Array) -> Array:

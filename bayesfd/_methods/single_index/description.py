@@ -335,8 +335,8 @@ class IndexModel(Regression, HasIndex):
     def null_models(self, name: str, null: str) -> list[NullModel]:
         prior = self._linear_prior()
         if name == "link":
-            problem = Problem(self._layout.linear, prior)
-            return [NullModel(problem, self._tested_interaction())] if null == "zero" else []
+            problem, columns = Problem(self._layout.linear, prior), self._tested_interaction()
+            return [NullModel(problem, columns, is_flexible=True)] if null == "zero" else []
         models = null_model(self.response, self.design, self.inputs, prior, name, null)
         if name == self.features.name:  # their main effect and their interaction together
             columns = self._tested_interaction()
