@@ -9,6 +9,7 @@ the rest of M is diag(group_sd).
 """
 
 import math
+from typing import Any
 
 import llvmlite.binding
 import numba
@@ -28,7 +29,7 @@ _LAPACK_ABOVE = 56  # coefficients; below, its overhead outweighs its speed
 _LAPACK_INVERTS_ABOVE = 300
 
 
-def _lapack(name: str, arguments: int) -> numba.types.ExternalFunction:
+def _lapack(name: str, arguments: int) -> Any:
     """SciPy's routine as a named symbol, which unlike a pointer can be cached."""
     address = get_cython_function_address("scipy.linalg.cython_lapack", name)
     llvmlite.binding.add_symbol(f"bayesfd_{name}", address)
