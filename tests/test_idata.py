@@ -12,13 +12,17 @@ RNG = np.random.default_rng(0)
 FRAME = wide(150).assign(
     w=np.tile([0.8, 1.2], 75), z=RNG.normal(size=150), k=RNG.binomial(6, 0.5, 150), n=7
 )
-FAST = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
 pytestmark = pytest.mark.filterwarnings("ignore:Do not trust:bayesfd.FitWarning")
+
+
+def fast():
+    """Made anew, for PyMC adds to what it is given."""
+    return {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
 
 
 def replicates(fit, name):
     """Ours, and PyMC's."""
-    theirs = pm.sample_posterior_predictive(fit.idata, fit.model.build(), random_seed=0, **FAST)
+    theirs = pm.sample_posterior_predictive(fit.idata, fit.model.build(), random_seed=0, **fast())
     return [each["posterior_predictive"][name].values for each in (fit.idata, theirs)]
 
 
@@ -46,7 +50,7 @@ def test_gaps_in_curves_are_missing():
     y[0, 2] = np.nan
     model = bfd.FAMM("y ~ 1", {"y": y})
     fit = model.fit(draws=20, chains=2, random_seed=0)
-    theirs = pm.sample_posterior_predictive(fit.idata, model.build(), **FAST)
+    theirs = pm.sample_posterior_predictive(fit.idata, model.build(), **fast())
     for idata in (fit.idata, theirs):
         np.testing.assert_array_equal(idata["observed_data"]["y"], y)
     assert (np.isnan(theirs["posterior_predictive"]["y"]) == np.isnan(y)).all()
@@ -60,7 +64,7 @@ def test_pymc_computes_the_log_likelihood_of_counted_curves():
     model = bfd.FAMM("y ~ 1", {"y": y}, "poisson")
     idata = model.fit("map", draws=20, chains=2, random_seed=0).idata
     found = pm.compute_log_likelihood(
-        idata, model=model.build(), extend_inferencedata=False, **FAST
+        idata, model=model.build(), extend_inferencedata=False, **fast()
     )
     expected = stats.poisson(means).logpmf(y).mean()
     assert float(found["y"].mean()) == pytest.approx(expected, abs=0.05)

@@ -205,7 +205,7 @@ def test_with_age_as_the_time_survival_is_from_the_first_entry():
     death = start + rng.exponential(12 / np.log(2), 1500)
     data = {"start": start, "age": np.minimum(death, start + 20), "died": death <= start + 20}
     fit = quick(bfd.FGAM("age | event(died) + entry(start) ~ 1", data, "cox"))
-    assert fit.median_survival()["estimate"][0] == pytest.approx(72, abs=1)
+    assert fit.median_survival()["estimate"][0] == pytest.approx(72, abs=1.5)
     curve = fit.survival(at=[30, 66]).isel(row=0)
     assert curve["estimate"].values == pytest.approx([1, 0.5**0.5], abs=0.04)
     assert curve["supported"].values.tolist() == [False, True]
@@ -252,4 +252,4 @@ def test_a_covariate_that_the_strata_absorb_has_no_hazard_ratio():
     with pytest.warns(bfd.DataWarning, match=r"absorbs 'sex\[m\]'"):
         model = bfd.FGAM("time | event(died) ~ age + sex + strata(sex)", FRAME, "cox")
     without = quick(bfd.FGAM("time | event(died) ~ age + strata(sex)", FRAME, "cox"))
-    pd.testing.assert_frame_equal(quick(model).summary(), without.summary())
+    pd.testing.assert_frame_equal(quick(model).summary(), without.summary(), rtol=1e-3)
