@@ -9,7 +9,7 @@ from bayesfd._families.blur import Law
 from bayesfd._methods.checks.linear_fit import LinearFit, spelt, without_levels
 from bayesfd._posterior import variance
 from bayesfd._results import Finding, unchecked
-from bayesfd._support.arrays import Array
+from bayesfd._support.arrays import Array, repeated
 from bayesfd._terms.curve_term import CurveTerm
 from bayesfd._terms.dispersion import Dispersion
 from bayesfd._terms.s import ScalarSmooth
@@ -83,33 +83,37 @@ def _formula_text(term: Term) -> str | None:
 def _unequal_variance(fit: LinearFit, errors: Array) -> Finding | None:
     rows = fit.glm.response.counts > 0
     (covariates, _, plain), *others = [(term, at, part[rows]) for term, at, part in fit.terms()]
-    errors = errors[rows]
+    errors, copies = errors[rows], fit.glm.response.copies[rows]
     candidates: dict[str, Array] = {}
     for label, column in zip(covariates.coefficient_labels(), plain.T):
         if label != "Intercept":
             text = without_levels(label)
             candidates[text] = np.hstack(
-                [candidates.get(text, plain[:, :0]), variance.with_square(column)]
+                [candidates.get(text, plain[:, :0]), variance.with_square(column, copies)]
             )
     for term, at, columns in others:
         if not isinstance(term, Dispersion) and (text := _formula_text(term) or ""):
-            effect = variance.with_square(columns @ fit.mode.at.theta[at])
-            candidates[text] = np.hstack([effect, variance.leading_scores(columns, 2)])
+            effect = variance.with_square(columns @ fit.mode.at.theta[at], copies)
+            candidates[text] = np.hstack([effect, variance.leading_scores(columns, 2, copies)])
     # The commonest case, a variance that follows the mean, gets half of the chance.
     found = [
-        (variance.p_value(errors, c) * 2 * len(candidates), text) for text, c in candidates.items()
+        (variance.p_value(errors, c, copies) * 2 * len(candidates), text)
+        for text, c in candidates.items()
     ]
-    of_mean = variance.with_square(fit.residuals.eta[rows])
-    p_value, text = min([(variance.p_value(errors, of_mean) * 2, ""), *found])
+    of_mean = variance.with_square(fit.residuals.eta[rows], copies)
+    p_value, text = min([(variance.p_value(errors, of_mean, copies) * 2, ""), *found])
     if p_value > fit.level:
         return None
-    variances = variance.fitted_variances(errors, candidates.get(text, of_mean))
+    each = repeated(copies, max(len(copies), _ROWS))
+    variances = variance.fitted_variances(errors, candidates.get(text, of_mean), copies)[each]
     low, high = np.quantile(variances, [0.05, 0.95])
     if (ratio := np.sqrt(high / low)) < _SD_RATIO:
         return None
     # As in a sandwich: how much larger the variance of each predictor's effect is than it seems.
     squares = (
-        np.hstack([plain, *(columns @ fit.mode.at.theta[at, None] for _, at, columns in others)])
+        np.hstack([plain, *(columns @ fit.mode.at.theta[at, None] for _, at, columns in others)])[
+            each
+        ]
         ** 2
     )
     inflation = (variances @ squares / (squares.sum(axis=0) + 1e-300)).max(
@@ -136,7 +140,7 @@ def _shape(fit: LinearFit) -> list[Finding]:
     glm, at, response = fit.glm, fit.mode.at, fit.glm.response
     counted = np.flatnonzero(glm.masked(np.ones(glm.n_rows)))
     rows = counted[np.lexsort((response.values[counted], fit.residuals.eta[counted].round(8)))]
-    rows = rows[:: -(-len(rows) // _ROWS)]
+    rows = rows[repeated(response.copies[rows], _ROWS)]
     eta, aux = (
         fit.residuals.eta[rows],
         glm.row_aux(at.theta, at.rho[: fit.mode.problem.n_aux], rows),
@@ -145,10 +149,10 @@ def _shape(fit: LinearFit) -> list[Finding]:
     mean = np.tile(family.mean(eta), (_REPLICATES, 1))
     replicates = family.draw(np.random.default_rng(0), n, mean, aux)
     copies = response.copies[rows]
-    if finding := _bound(fit, y, replicates, copies):
+    if finding := _bound(fit, y, replicates):
         return [finding]
     if response.is_discrete:
-        return _zeros(fit, y, replicates, copies)
+        return _zeros(fit, y, replicates)
     if (copies != response.counts[rows]).any():
         return [unchecked("skew and outliers", "weights that are not counts may be precisions")]
     law = Law(family, np.vstack([y, replicates]), n, False)
@@ -177,14 +181,14 @@ def _shape(fit: LinearFit) -> list[Finding]:
     return [Finding("tails", True, message, f"Predictive intervals and LOO are off: {advice}.")]
 
 
-def _bound(fit: LinearFit, y: Array, replicates: Array, copies: Array) -> Finding | None:
+def _bound(fit: LinearFit, y: Array, replicates: Array) -> Finding | None:
     """A pile of rows at an end of the range, which the model would carry on past."""
     for sign, word, side in ((1, "ceiling", "upper"), (-1, "floor", "lower")):
         end = sign * (sign * y).max()
         # What would be rounded to the end is not beyond it.
         edge = sign * end + np.diff(np.unique(sign * y)[-2:]).sum() / 2
-        piled, expected = (y == end) @ copies, ((sign * replicates > edge) @ copies).mean()
-        count = copies.sum()
+        piled, expected = (y == end).sum(), (sign * replicates > edge).sum(axis=1).mean()
+        count = len(y)
         if piled >= max(5, 0.05 * count) and expected > max(5, 0.025 * count):
             return Finding(
                 "bound",
@@ -197,9 +201,9 @@ def _bound(fit: LinearFit, y: Array, replicates: Array, copies: Array) -> Findin
     return None
 
 
-def _zeros(fit: LinearFit, y: Array, replicates: Array, copies: Array) -> list[Finding]:
-    seen, expected = np.average(y == 0, weights=copies), (replicates == 0) @ copies / copies.sum()
-    sd = np.sqrt((replicates == 0).var(axis=0) @ copies) / copies.sum()
+def _zeros(fit: LinearFit, y: Array, replicates: Array) -> list[Finding]:
+    seen, expected = (y == 0).mean(), (replicates == 0).mean(axis=1)
+    sd = np.sqrt((replicates == 0).var(axis=0).sum()) / len(y)
     if seen - expected.mean() < max(0.05, 3.5 * sd):
         return []
     advice = (
