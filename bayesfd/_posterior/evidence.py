@@ -18,9 +18,11 @@ from functools import partial
 from typing import cast
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
 from bayesfd._data.names import find_name
+from bayesfd._families.follow_up import spells
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Conditional
 from bayesfd._inference.problem import Draws, Problem
@@ -147,7 +149,7 @@ def _test(model: NullModel) -> tuple[float, float]:
     elif may_vary and isinstance(model, GuardedNull):  # what the null misfits lies in a few rows
         inflation = _robust(problem, at, scores, copies)
     elif glm.response.is_survival:  # an early event raises the score and lowers the information
-        inflation = _sandwich(scores, scores.pearson**2 / np.maximum(copies, 1), 1.0, copies)
+        inflation = _survival_sandwich(problem, at, scores, columns)
     if glm.response.family.support in ("binary", "trials") and not model.of_dispersion:
         inflation = inflation * _overfitting(problem, at, scores, copies)
     if not model.of_dispersion and len(groups := _few_groups(problem, at, scores)):
@@ -254,6 +256,18 @@ def _sandwich(scores: Scores, squares: Array, typical: float, copies: Array) -> 
     shares /= shares.sum(axis=0)
     rows = 1 / ((1 / np.maximum(copies, 1)) @ shares**2)
     return np.maximum((rows * (squares @ shares) + _PRIOR_ROWS * typical) / (rows + _PRIOR_ROWS), 1)
+
+
+def _survival_sandwich(problem: Problem, at: Conditional, scores: Scores, columns: Array) -> Array:
+    """Over whole follow-ups, however they were split into rows."""
+    glm = cast(Glm, problem.likelihood)
+    keys = (np.round(each, 9) for each in (glm.predictor(at.theta), columns.sum(axis=1)))
+    codes, weights = spells(glm.response, *keys), glm.weights(at.theta, at.rho[: problem.n_aux])
+    shares = np.sqrt(weights / np.maximum(np.bincount(codes, weights), 1e-300)[codes])
+    joining = csr_array((shares, (codes, np.arange(len(codes)))))
+    copies = np.bincount(codes, glm.copies) / np.bincount(codes)
+    joined = replace(scores, residual_columns=joining @ scores.residual_columns)
+    return _sandwich(joined, (joining @ scores.pearson) ** 2 / np.maximum(copies, 1), 1.0, copies)
 
 
 def _robust(problem: Problem, at: Conditional, scores: Scores, copies: Array) -> Array:
