@@ -41,6 +41,12 @@ def spells(response: Response, *keys: Array) -> Array:
     return connected_components(graph, directed=False)[1]
 
 
+def count_observations(response: Response) -> int:
+    """A whole weight is so many, and a follow-up is one however it was split."""
+    codes = spells(response)
+    return round(float((np.bincount(codes, response.copies) / np.bincount(codes)).sum()))
+
+
 def at_risk(response: Response, times: Array) -> Array:
     """(strata, times): whether anyone is followed then, the moment of entry included."""
     assert response.strata is not None

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesfd._families.follow_up import count_observations
 from bayesfd._families.response import Response
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.problem import Problem
@@ -62,7 +63,9 @@ def null_model(
     at = next(at for at, part in zip(design.slices(), parts) if part is not None)
     kept = glm.columns(at.start + np.flatnonzero(keep[at]))
     return [
-        GuardedNull(problem, columns, spared=principal_scores(kept, int(glm.copies.sum()) // 4))
+        GuardedNull(
+            problem, columns, spared=principal_scores(kept, count_observations(response) // 4)
+        )
     ]
 
 
@@ -87,4 +90,6 @@ def _additive_model(glm: Glm, prior: GaussianPrior, probe: Probe) -> NullModel:
         rooms.append(GaussianPrior(zeros, zeros, [Penalty(scale, None, "", 0, zeros + 1)]))
     joined = GaussianPrior.join([*rooms, prior], prior.auxiliary, prior.has_dispersion)
     problem = Problem(glm.after(np.hstack(blocks)), joined)
-    return GuardedNull(problem, probe.products(), spared=probe.mimics())
+    return GuardedNull(
+        problem, probe.products(), spared=probe.mimics(count_observations(glm.response))
+    )

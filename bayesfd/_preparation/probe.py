@@ -68,11 +68,11 @@ class Probe:
         first, second = np.triu_indices(scores.shape[1])
         return _unit(scores[:, first] * scores[:, second] / np.sqrt(1 + (first == second)))
 
-    def mimics(self) -> Array:
-        """The additive models that are most like the products, as many as the rows can spare."""
+    def mimics(self, observations: int) -> Array:
+        """The additive models that are most like the products, as many as the data can spare."""
         straight, square, beyond = self.additive()
         columns = np.hstack([straight / 4, square, beyond / 4])
-        return principal_scores(columns, min(len(self.rows) // 4, 2 * _DIRECTIONS))
+        return principal_scores(columns, min(observations // 4, 2 * _DIRECTIONS))
 
 
 @stored("probed_preparation")

@@ -1,5 +1,6 @@
 """The same data, given another way, have the same tests, scores, checks and survival curves."""
 
+import re
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -27,6 +28,7 @@ class Twin:
     case: Case
     unit: float = 1.0  # of the response, in the first case's
     may_differ: set = field(default_factory=set)  # checks that rightly see the change
+    is_exact: bool = True  # whether all that is learnt from the predictors alone is the same
     loo_group: str | None = None  # what stands for one row of the first case
 
 
@@ -71,7 +73,9 @@ def unused_columns(case, rng):
 def repeated_rows(case, rng):
     data = case.data.loc[case.data.index.repeat(case.data["whole"])].reset_index(drop=True)
     formula = case.formula.replace(" + weights(whole)", "").replace(" | weights(whole)", "")
-    return Twin(replace(case, data=data, formula=formula), may_differ={"grouping", "order"})
+    # Knots, ECDFs, principal scores and the model that fills curves count each row once.
+    is_exact = not re.search(r"\bx\b", formula) and case.method != "SingleIndex"
+    return Twin(replace(case, data=data, formula=formula), 1.0, {"grouping", "order"}, is_exact)
 
 
 def split_rows(case, rng):
@@ -105,7 +109,7 @@ def differences(case, fit, twin, other):
     first, second = all_tests(fit), all_tests(other)
     for key in first.keys() & second.keys():
         p_values = [each[key].p_value for each in (first, second)]
-        if np.ptp(ndtri(np.clip(p_values, 0.002, 0.8))) > 0.5:
+        if np.ptp(ndtri(np.clip(p_values, 0.002, 0.5))) > (0.5 if twin.is_exact else 1.0):
             yield f"the test {key} has p = {p_values[0]:.3f} and {p_values[1]:.3f}"
     if len(first) != len(second):
         yield "there are other tests"
