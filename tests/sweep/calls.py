@@ -114,7 +114,8 @@ def survival(case, fit, folder):
         for row, median in enumerate(medians["estimate"]):
             if np.isfinite(median):
                 at_median = fit.survival(new[row : row + 1], at=[median])["estimate"].item()
-                assert at_median == pytest.approx(0.5, abs=0.03), "the median is not at a half"
+                error = 1e-6 if case.how == "map" else 0.08  # a sampled curve is the draws' mean
+                assert at_median == pytest.approx(0.5, abs=error), "the median is not at a half"
 
 
 def tests(case, fit, folder):

@@ -32,6 +32,10 @@ class Twin:
     loo_group: str | None = None  # what stands for one row of the first case
 
 
+def _has_curves(case):
+    return bool(re.search(r"\bx\b", case.formula)) or case.method == "SingleIndex"
+
+
 def row_order(case, rng):
     data = case.data.iloc[rng.permutation(len(case.data))]
     return Twin(replace(case, data=data), may_differ={"order"})
@@ -73,8 +77,7 @@ def unused_columns(case, rng):
 def repeated_rows(case, rng):
     data = case.data.loc[case.data.index.repeat(case.data["whole"])].reset_index(drop=True)
     formula = case.formula.replace(" + weights(whole)", "").replace(" | weights(whole)", "")
-    # Knots, ECDFs, principal scores and the model that fills curves count each row once.
-    is_exact = not re.search(r"\bx\b", formula) and case.method != "SingleIndex"
+    is_exact = not _has_curves(case)  # ECDFs and principal scores count each row once
     return Twin(replace(case, data=data, formula=formula), 1.0, {"grouping", "order"}, is_exact)
 
 
@@ -90,7 +93,10 @@ def split_rows(case, rng):
 def twin_of(case):
     rng, changes = np.random.default_rng(case.seed), [row_order, units, level_names, unused_columns]
     if "ar(" not in case.formula:  # whose errors are one for each row
-        changes += [repeated_rows] * 8 * ("weights(whole)" in case.formula)
+        # The model that fills curves counts each row once, so repeating rows changes them.
+        is_filled = case.data.attrs["gaps"] in ("long", "sparse") or "noise" in case.formula
+        is_changed = is_filled and _has_curves(case)
+        changes += [repeated_rows] * 8 * ("weights(whole)" in case.formula and not is_changed)
         changes += [split_rows] * 6 * ("event(died)" in case.formula)
     change = pick(rng, changes)
     return change.__name__, change(case, rng)
