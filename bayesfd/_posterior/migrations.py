@@ -32,6 +32,7 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
 _ADDED_IN_3: dict[str, dict[str, Any]] = {
     "response": {"limits": None, "earliest": None},
     "curve_scores": {"spare": None},
+    "predictor_set": {"widening": None},
     "baseline": {"level_scales": 1.0},
 }
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +22,7 @@ from bayesfd._methods.gfera.curves import CurveComponents
 from bayesfd._methods.gfera.mixture.checks import MOST_CLASSES, check_formula
 from bayesfd._methods.gfera.mixture.choice import OneClass, with_classes
 from bayesfd._methods.gfera.mixture.description import Mixture
+from bayesfd._methods.gfera.sandwich import with_widening
 from bayesfd._methods.gfera.sets import PredictorSet, ScalarBlock
 from bayesfd._methods.gfera.several import SeveralResponses
 from bayesfd._methods.gfera.single import OneResponse
@@ -30,7 +32,7 @@ from bayesfd._methods.regression import check_dispersion, read_formula_rows
 from bayesfd._priors.distributions import Prior, PriorChoices
 from bayesfd._support.arrays import Array
 from bayesfd._support.blas import one_blas_thread
-from bayesfd._support.errors import FormulaError, one_of, whole_number
+from bayesfd._support.errors import FormulaError, NoModeError, one_of, whole_number
 from bayesfd._support.types import Data, PerName
 from bayesfd._terms.design import Design, term_names
 from bayesfd._terms.lf import LinearFunctional
@@ -175,9 +177,14 @@ class GFERA(Model):
 
         with one_blas_thread():
             if n_classes == 1:
-                super().__init__(grown(describe, table), table)
+                model = grown(describe, table)
             else:
-                super().__init__(with_classes(describe, table, priors, n_classes), table)
+                model = with_classes(describe, table, priors, n_classes)
+            if isinstance(model, OneResponse | SeveralResponses):
+                with suppress(NoModeError):  # which fitting will report
+                    design, modes = model.linear_design()[0], model.linear_modes()
+                    model.sets = with_widening(model.sets, design, modes)
+        super().__init__(model, table)
 
     @property
     def n_classes(self) -> int:

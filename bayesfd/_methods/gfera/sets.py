@@ -69,6 +69,7 @@ class PredictorSet:
     term: LinearFunctional | ScalarBlock
     covariance: Array
     guide: Array | None  # None asks for a positive loading instead
+    widening: Array | None = None  # by response, of the loading's draws: see `sandwich`
 
     @classmethod
     def learn(
@@ -127,6 +128,13 @@ class PredictorSet:
             first_loading if self.guide is None else self.guide @ theta[0]
         )
         return theta / size[:, None], size
+
+    def widened(self, loadings: Array) -> Array:
+        """Draws of (…, responses), about their mean. The mode stays."""
+        if self.widening is None or len(loadings) < 2:
+            return loadings
+        centre = loadings[1:].mean(axis=0)
+        return np.concatenate([loadings[:1], centre + self.widening * (loadings[1:] - centre)])
 
     def pymc_size(
         self, scope: Scope, theta: TensorVariable, mode: Array, first_loading: float = 1.0

@@ -16,6 +16,7 @@ from bayesfd._inference.problem import Draws, Problem
 from bayesfd._inference.search import find_mode
 from bayesfd._methods.direction import free_size, pymc_directions, unit_vectors
 from bayesfd._methods.gfera.likelihood import SharedComponents, noise_metric
+from bayesfd._methods.gfera.sandwich import widening_findings
 from bayesfd._methods.gfera.sets import PredictorSet, name_weights, score_forecast, set_diagram
 from bayesfd._methods.nulls import null_model
 from bayesfd._methods.regression import design_prior, trials_for
@@ -204,7 +205,7 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents, H
             unit = unit_vectors(draws.theta[:, direction]) @ self.mixing.T
             scaled, size = each.split(draws.theta[:, at], unit[0, 0])
             weights.append(scaled)
-            loadings.append(size[:, None] * unit)
+            loadings.append(each.widened(size[:, None] * unit))
         return weights, np.stack(loadings, axis=1)
 
     def _residual_root(self, draws: Draws) -> Array:
@@ -334,12 +335,13 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents, H
             for response, design, inputs, prior in self._each_alone()
         ]
 
-    def linear_design(self) -> tuple[Design, Inputs] | None:
+    def linear_design(self) -> tuple[Design, Inputs]:
         return self._with_sets()
 
     def findings(self, draws: Draws) -> list[Finding]:
         pairs = zip(self.sets, self._split(draws)[0])
         of_sets = [finding for each, weights in pairs for finding in each.term.findings(weights)]
+        of_sets += widening_findings(self.sets)
         return of_sets + self.design.findings(self._layout.specific_coefficients(draws.theta)[:, 0])
 
     def tested_rows(self) -> dict[str, str]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesfd._data.table import Table
 from bayesfd._inference.problem import Draws
+from bayesfd._methods.gfera.sandwich import widening_findings
 from bayesfd._methods.gfera.sets import PredictorSet, name_weights, score_forecast, set_diagram
 from bayesfd._methods.regression import Regression
 from bayesfd._posterior.abilities import HasComponents
@@ -17,7 +18,7 @@ from bayesfd._priors.distributions import PriorChoices
 from bayesfd._priors.gaussian import GaussianPrior
 from bayesfd._pymc import variables
 from bayesfd._pymc.scope import Scope
-from bayesfd._results import Diagram, Function, Quantity
+from bayesfd._results import Diagram, Finding, Function, Quantity
 from bayesfd._support.arrays import Array
 from bayesfd._support.storage import stored
 from bayesfd._terms.design import Design
@@ -78,7 +79,8 @@ class OneResponse(Regression, HasComponents):
 
     def quantities(self, draws: Draws) -> list[Quantity]:
         (design, theta), parts = self._others(draws), self._split(draws)
-        names, loadings = [s.name for s in self.sets], np.column_stack([size for _, size in parts])
+        names = [s.name for s in self.sets]
+        loadings = np.column_stack([s.widened(size) for s, (_, size) in zip(self.sets, parts)])
         result = [*design.quantities(theta), Quantity("loading", loadings, "component", names)]
         if self.response.link_name == "logit":
             result.append(Quantity("odds_ratio", np.exp(loadings), "component", names))
@@ -102,6 +104,9 @@ class OneResponse(Regression, HasComponents):
         return score_forecast(
             self.sets, weights, [s.term.design(table) for s in self.sets], table.index
         )
+
+    def findings(self, draws: Draws) -> list[Finding]:
+        return super().findings(draws) + widening_findings(self.sets)
 
     def tested_rows(self) -> dict[str, str]:
         kinds = ("loading", "odds_ratio") if self.response.link_name == "logit" else ("loading",)
