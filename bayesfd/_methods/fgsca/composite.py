@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -24,7 +24,13 @@ from bayesfd._methods.fgsca.alternating import (
     paths_for,
 )
 from bayesfd._methods.fgsca.joint_alternating import JointCriterion, minimise_jointly
-from bayesfd._methods.fgsca.path_uncertainty import corrected, score_test
+from bayesfd._methods.fgsca.path_uncertainty import (
+    SQUARE,
+    corrected,
+    corrected_shares,
+    score_test,
+    widened,
+)
 from bayesfd._methods.fgsca.shared import IndicatorSet, PathDescription, Solution
 from bayesfd._methods.fgsca.symbolic_criterion import add_criterion
 from bayesfd._posterior.abilities import CrossValidated
@@ -280,17 +286,34 @@ class Composite(PathDescription, CrossValidated):
             *run_all(jobs, settings.executor, "Bootstrapping", is_long=len(jobs) > 3),
         ]
         theta, converged, optimism = (np.concatenate(part) for part in zip(*parts))
-        self._correct_paths(theta, optimism, settings.seed)
-        return bootstrap_draws(theta, converged, settings)
+        draws = bootstrap_draws(theta, converged, settings)
+        return replace(draws, theta=self._corrected(draws, optimism, settings.seed))
 
-    def _correct_paths(self, theta: Array, optimism: Array, seed: int) -> None:
-        width, rows, where = self.values.shape[1], len(self.values), self.criterion.where
-        agreement = theta[1:, 2 * width : 3 * width] * theta[0, 3 * width : 4 * width]
-        flips = [signs(agreement[:, at].sum(axis=1)) for at in where]
+    def _corrected(self, draws: Draws, optimism: Array, seed: int) -> Array:
+        """The plain bootstrap is too narrow in samples of the usual size, and too hopeful."""
+        means, scales, weights, loadings, paths, *shares = self._oriented(draws)
+        rows = len(self.values)
+        means[1:] = widened(means[1:], rows, 2, seed)
+        for values in (weights, loadings):
+            values[1:] = widened(values[1:], rows, 2, seed, SQUARE)
+        scales[1:] = np.exp(widened(np.log(scales[1:]), rows, 2, seed, SQUARE))
+        for at, each in zip(self.criterion.where, self.sets):
+            if each.basis is None:  # whose loadings are correlations
+                loadings[1:, at] = np.clip(loadings[1:, at], -1, 1)
+        # The optimism is for components on the side of the unsigned estimate.
+        width, where = self.values.shape[1], self.criterion.where
+        sides = [signs(weights[0, at] @ draws.theta[0, 2 * width :][at]) for at in where]
         for column, (i, j) in enumerate(self.model.edges):
-            side, used = flips[i] * flips[j], 1 + len(self.model.causes(j))
-            paths = theta[1:, 4 * width + column]
-            paths[:] = side * corrected(paths * side, optimism[1:, column], rows, used, seed)
+            gains, used = sides[i] * sides[j] * optimism[1:, column], 1 + len(self.model.causes(j))
+            paths[1:, column] = corrected(paths[1:, column], gains, rows, used, seed)
+        accounted = np.hstack(shares)
+        accounted[1:] = corrected_shares(accounted, self.most_accounted, rows, seed)
+        return np.hstack([means, scales, weights, loadings, paths, accounted])
+
+    @property
+    def most_accounted(self) -> Array:
+        """The bounds of each R², and of the variance that the measurement model accounts for."""
+        return np.append(np.ones(len(self.sets)), sum(len(each.variables) for each in self.sets))
 
     @property
     def guides(self) -> list[Array]:

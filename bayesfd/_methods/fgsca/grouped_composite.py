@@ -23,7 +23,13 @@ from bayesfd._methods.fgsca.joint_alternating import (
     minimise_jointly,
     solve_jointly,
 )
-from bayesfd._methods.fgsca.path_uncertainty import corrected, score_test, widened
+from bayesfd._methods.fgsca.path_uncertainty import (
+    SQUARE,
+    corrected,
+    corrected_shares,
+    score_test,
+    widened,
+)
 from bayesfd._methods.fgsca.shared import Solution
 from bayesfd._methods.fgsca.symbolic_criterion import add_criterion
 from bayesfd._posterior.abilities import CrossValidated
@@ -177,6 +183,7 @@ class GroupedComposite(GroupedPaths, CrossValidated):
         found = [solve(1, None), *run_all(jobs, settings.executor)]
         theta, converged, optimism = (np.concatenate(each) for each in zip(*found))
         self._correct_paths(theta[1:, :, 4 * width :], optimism[1:], seeds)
+        self._correct_columns(theta, seeds)
         return bootstrap_draws(theta.reshape(len(theta), -1), converged, settings)
 
     def _correct_paths(self, paths: Array, optimism: Array, seeds: list[int]) -> None:
@@ -189,6 +196,24 @@ class GroupedComposite(GroupedPaths, CrossValidated):
                 paths[:, g, edge] = corrected(
                     paths[:, g, edge], optimism[:, g, edge], *counts, seeds[0 if is_equal else g]
                 )
+
+    def _correct_columns(self, theta: Array, seeds: list[int]) -> None:
+        """The columns' weights and loadings, and the variances accounted for, as without groups."""
+        first = self.parts[0]
+        width, most = first.values.shape[1], first.most_accounted
+        for g, rows in enumerate(self.members):
+            accounted = theta[:, g, -len(most) :]
+            accounted[1:] = corrected_shares(accounted, most, len(rows), seeds[g])
+            weights, loadings = (theta[1:, g, j * width : (j + 1) * width] for j in (2, 3))
+            for k, (each, at) in enumerate(zip(self.sets, first.criterion.where)):
+                if each.basis is not None:
+                    continue
+                if not self.ties.weights[k]:
+                    weights[:, at] = widened(weights[:, at], len(rows), 2, seeds[g], SQUARE)
+                for j, name in enumerate(each.variables, at.start):
+                    is_held = name in self.ties.loadings
+                    count, seed = (len(self.codes), seeds[0]) if is_held else (len(rows), seeds[g])
+                    loadings[:, j] = widened(loadings[:, j], count, 2, seed, SQUARE).clip(-1, 1)
 
     def split(self, draws: Draws) -> list[Draws]:
         return [replace(draws, theta=own) for own in np.hsplit(draws.theta, len(self.parts))]

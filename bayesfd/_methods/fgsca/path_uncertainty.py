@@ -8,11 +8,14 @@ from scipy import special
 
 from bayesfd._support.arrays import Array
 
+# Kurtoses: of a product of two normal scores that are unrelated, and that are nearly the same.
+_PRODUCT, SQUARE = 9, 15
 
-def widened(draws: Array, rows: int, used: int, seed: int) -> Array:
+
+def widened(draws: Array, rows: int, used: int, seed: int, kurtosis: int = _PRODUCT) -> Array:
     """Spread as a t distribution. The bootstrap estimates a spread from products of scores, whose
-    kurtosis of 9 leaves a quarter of the rows as degrees of freedom. `used` counts parameters."""
-    freedom, centre = max(rows / 4, 4), draws.mean(axis=0)
+    kurtosis κ leaves 2 / (κ − 1) of the rows as degrees of freedom. `used` counts parameters."""
+    freedom, centre = max(2 * rows / (kurtosis - 1), 4), draws.mean(axis=0)
     widening = freedom / np.random.default_rng(seed).chisquare(freedom, len(draws))
     return centre + (np.sqrt(widening * (rows + 1) / max(rows - used, 1)) * (draws - centre).T).T
 
@@ -21,6 +24,13 @@ def corrected(paths: Array, optimism: Array, rows: int, used: int, seed: int) ->
     """Weights are chosen to make paths large: the estimate has that optimism once, and a replicate
     has it again."""
     return widened(paths, rows, used, seed) - 2 * optimism.mean()
+
+
+def corrected_shares(shares: Array, most: Array, rows: int, seed: int) -> Array:
+    """Draws of variances that are accounted for, from those with the estimate in row 0. They are
+    what is maximised, so a replicate's optimism is its gain over the estimate."""
+    gain = shares[1:].mean(axis=0) - shares[0]
+    return np.clip(widened(shares[1:], rows, 2, seed, SQUARE) - 2 * gain, 0, most)
 
 
 def score_test(
