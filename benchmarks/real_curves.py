@@ -330,7 +330,7 @@ def index_intervals(trial):
 
 
 SPEC = "f =~ x; g =~ g1 + g2 + g3; h =~ h1 + h2; g ~ f + h"
-_POPULATION = 20  # copies of a source's curves
+_POPULATION = 50  # copies of a source's curves
 
 
 def _path_data(trial, rows, scores, from_f, from_h):
@@ -351,7 +351,7 @@ def fgsca_intervals(trial):
     scores, rows = trial.component()[1], trial.rng.integers(trial.n, size=trial.n)
     effects = trial.rng.uniform(0.2, 0.6, 2)
     model = bfd.FGSCA(SPEC, _path_data(trial, rows, scores, *effects))
-    fit = model.fit(trial.method, DRAWS // 2, 1, 0)
+    fit = trial.fit(model)
     everyone = np.tile(np.arange(trial.n), _POPULATION)
     smoothing = [
         _POPULATION * model._description.smoothing["f", axis] for axis in ("weight", "loading")

@@ -41,6 +41,8 @@ if TYPE_CHECKING:
 
 _DIRECTIONS = 12
 _LARGEST_LINK = 40
+# Lengths of the mean of α2's unit draws. With no interaction it is at most 2 / π.
+_KNOWN, _DILUTED = 0.7, 0.85
 
 
 def spread_directions(dimension: int, count: int) -> Array:
@@ -357,7 +359,24 @@ class IndexModel(Regression, HasIndex):
         )
 
     def findings(self, draws: Draws) -> list[Finding]:
-        return super().findings(draws) + self._mirroring(draws)
+        return super().findings(draws) + self._mirroring(draws) + self._loose_norm(draws)
+
+    def _loose_norm(self, draws: Draws) -> list[Finding]:
+        """‖α2‖ = 1 is in the features' units, where those that vary least have the most noise."""
+        standard = unit_vectors(draws.theta[:, self._layout.alpha_at])
+        standard = (standard * signs(standard @ standard[0])[:, None])[1:]
+        known, in_units = (
+            np.linalg.norm(each.mean(axis=0))
+            for each in (standard, unit_vectors(standard / self.features.sds))
+        )
+        if known < _KNOWN or in_units > _DILUTED * known:
+            return []
+        message = (
+            "The length of alpha2 is mostly noise from the features that vary least, so alpha2 is "
+            "too small and S too large, by more than their intervals show."
+        )
+        advice = "Their product, S's shape and the predictions hold. Or use fewer features."
+        return [Finding("interaction", True, message, advice)]
 
     def _mirroring(self, draws: Draws) -> list[Finding]:
         standard = unit_vectors(draws.theta[:, self._layout.theta_at])
