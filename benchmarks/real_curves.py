@@ -150,7 +150,7 @@ def _fgam_data(trial):
 
 
 def _bend(trial):
-    """The integrals of a parabola in x whose height changes along t, and its slopes at x = 0, 1."""
+    """The integrals of a parabola in x whose height changes along t, and that height."""
     height, squares = trial.shape(), standard(trial.x) ** 2
     scores = squares @ (height * trapezoid_weights(trial.t))
     return standard(scores), height / scores.std()
@@ -319,14 +319,19 @@ def index_intervals(trial):
     trial.covers("covariate", table.loc[["a", "b"]], [0.5, 0])
     trial.covers("theta", table.loc[["theta[a]", "theta[b]"]], theta)
     trial.covers("alpha1", table.loc[main_at], alpha1)
-    trial.covers("alpha2", table.loc[along], side * alpha2)
-    trial.bands("main effect", fit, "main[x]", alpha1[:shared] @ psi[:shared], trial.t)
-    trial.bands(
-        "interaction", fit, "interaction[x]", side * alpha2[:shared] @ psi[:shared], trial.t
-    )
     u = np.quantile(index, np.linspace(0.05, 0.95, 19))
-    trial.bands("link", fit, "link", side * height * link(u), u)
+    main, along_t = alpha1[:shared] @ psi[:shared], alpha2[:shared] @ psi[:shared]
+    trial.bands("main effect", fit, "main[x]", main, trial.t)
+    surface = main + height * np.outer(link(u), along_t)
+    trial.bands("surface", fit, "x", surface, {"x": u, "t": trial.t})
     trial.covers("predictor", fit.predict(kind="link"), eta)
+    # The split of the interaction into α2 and S: in all fits, and in those that do not warn of it.
+    findings = fit._description.findings(fit._posterior.draws)
+    warned = any(finding.check == "interaction" for finding in findings)
+    for suffix in [""] if warned else ["", ", no warning"]:
+        trial.covers(f"alpha2{suffix}", table.loc[along], side * alpha2)
+        trial.bands(f"interaction{suffix}", fit, "interaction[x]", side * along_t, trial.t)
+        trial.bands(f"link{suffix}", fit, "link", side * height * link(u), u)
 
 
 SPEC = "f =~ x; g =~ g1 + g2 + g3; h =~ h1 + h2; g ~ f + h"

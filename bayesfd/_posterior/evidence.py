@@ -6,9 +6,9 @@ distribution that can be simulated. The p-value comes from that, whatever the pr
 
 Five things would spoil it. Where the variance is unequal, the rows are weighted by a fitted
 variance function. A flexible term would still gain from a few noisy rows, so its null distribution
-comes from flipping the residuals' signs. Where counts are overdispersed, the scores are scaled down,
-and so they are where many coefficients make a binary fit too sure. And where the term rests on a few
-groups, whose sd would absorb it, the Bayes factor is integrated over that sd.
+comes from flipping the residuals' signs. Where counts are overdispersed, the scores are scaled
+down, and so they are where many coefficients make a binary fit too sure. And where the term rests
+on a few groups, whose sd would absorb it, the Bayes factor is integrated over that sd.
 """
 
 from __future__ import annotations
@@ -158,12 +158,8 @@ def _test(model: NullModel) -> tuple[float, float]:
         factors = _over_group_sd(joint, len(groups))
     else:
         squares, strengths = scores.rotated()
-        if (
-            model.is_flexible
-            and may_vary
-            and not glm.response.is_discrete
-            and _is_spread(scores, copies)
-        ):
+        is_continuous = may_vary and not glm.response.is_discrete
+        if model.is_flexible and is_continuous and _is_spread(scores, copies):
             every = np.vstack([squares, _flipped_scores(problem, at, scores, copies) ** 2])
         else:
             every = np.vstack(
