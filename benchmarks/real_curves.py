@@ -397,11 +397,11 @@ PARTS = {
         (gfera_tests, 1),
         (index_tests, 1),
         (fgsca_tests, 1),
-        (fgam_intervals, 0.4),
-        (gfera_intervals, 0.8),
-        (gfera_several, 0.2),
-        (index_intervals, 0.2),
-        (fgsca_intervals, 0.4),
+        (fgam_intervals, 0.5),
+        (gfera_intervals, 1),
+        (gfera_several, 0.25),
+        (index_intervals, 0.075),
+        (fgsca_intervals, 0.5),
     ]
 }
 
@@ -430,14 +430,16 @@ def report(rows):
 
 
 def cases(part, replicates):
-    count = int(replicates * PARTS[part][1])
-    found = grid(replicate=range(count), part=[part], source=SOURCES)
+    count = round(replicates * PARTS[part][1])
+    # The Gaussian approximation serves the linear models, but not the index's directions.
+    method = "sample" if part == "index_intervals" else "map"
+    found = grid(replicate=range(count), part=[part], source=SOURCES, method=[method])
     if part.endswith("tests"):
         found += grid(replicate=range(count // 5), part=[part], source=SOURCES, effect=[True])
     return found
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 150, tuple(PARTS))
+    args = arguments(__doc__, 120, tuple(PARTS))
     every = [case for part in args.parts for case in cases(part, args.replicates)]
     report(run(one, every, args.workers))
