@@ -180,10 +180,10 @@ class GFERA(Model):
                 model = grown(describe, table)
             else:
                 model = with_classes(describe, table, priors, n_classes)
-            if isinstance(model, OneResponse | SeveralResponses):
+            is_linear = isinstance(model, OneResponse | SeveralResponses)
+            if is_linear and (parts := model.linear_design()):
                 with suppress(NoModeError):  # which fitting will report
-                    design, modes = model.linear_design()[0], model.linear_modes()
-                    model.sets = with_widening(model.sets, design, modes)
+                    model.sets = with_widening(model.sets, parts[0], model.linear_modes())
         super().__init__(model, table)
 
     @property

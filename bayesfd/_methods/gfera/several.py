@@ -335,7 +335,7 @@ class SeveralResponses(Description, Testable, Grouped, Growing, HasComponents, H
             for response, design, inputs, prior in self._each_alone()
         ]
 
-    def linear_design(self) -> tuple[Design, Inputs]:
+    def linear_design(self) -> tuple[Design, Inputs] | None:
         return self._with_sets()
 
     def findings(self, draws: Draws) -> list[Finding]:

@@ -57,7 +57,8 @@ def spread_directions(dimension: int, count: int) -> Array:
 def _products(links: Array, features: Array) -> Array:
     """Of every pair, or no more columns than rows that give the rows the same covariance."""
     columns = (links[:, :, None] * features[:, None]).reshape(len(links), -1)
-    return np.linalg.qr(columns.T, "r").T if columns.shape[1] > len(columns) else columns
+    is_wide = columns.shape[1] > len(columns)
+    return np.transpose(np.linalg.qr(columns.T, "r")) if is_wide else columns
 
 
 @dataclass(frozen=True)
