@@ -11,7 +11,7 @@ import bayesfd as bfd
 from bayesfd._inference import nuts
 from bayesfd._posterior import loo
 from sweep import calls, invariances
-from sweep.cases import DRAWS, draw
+from sweep.cases import draw
 
 
 @contextmanager
@@ -20,8 +20,8 @@ def short_runs():
     sample = nuts.sample
 
     def briefly(mode, settings):
-        if settings.draws != DRAWS:
-            settings = replace(settings, chains=1, draws=150, tune=60, target_accept=0.8)
+        if settings.tune is None:  # unlike the fit's own run
+            settings = replace(settings, chains=1, draws=250, tune=60, target_accept=0.8)
         return sample(mode, settings)
 
     with (
@@ -37,10 +37,9 @@ def examine(seed, folder):
     with warnings.catch_warnings(record=True) as caught, short_runs():
         warnings.simplefilter("always")
         try:
-            model = case.model()
+            fit = case.fit(case.model())
         except (bfd.FormulaError, bfd.DataError) as error:
             return case, str(error), []
-        fit = case.fit(model)
         for check in (*calls.CHECKS, invariances.check):
             try:
                 check(case, fit, folder)

@@ -9,7 +9,7 @@ from scipy.special import expit, softmax
 import bayesfd as bfd
 from bayesfd._families.family import FAMILIES
 
-POINTS, DRAWS = 14, 200
+POINTS = 14
 WAVES = np.cos(np.pi * np.arange(5)[:, None] * np.linspace(0, 1, POINTS)) / np.arange(1, 6)[:, None]
 SCALAR_TERMS = ["z", "f", "z + f", "z * g", "f * g", "s(z, k=6)", "s(z, by=g, k=5)", "s(z, u, k=4)"]
 CURVE_TERMS = [
@@ -23,7 +23,8 @@ CURVE_TERMS = [
     "af(x, k=(4, 5), transform='ecdf')",
     "fpc(x, n=2)",
 ]
-GROUP_TERMS = ["(1 | id)", "(1 + z | id)", "(1 + g || id)", "(1 | id) + (1 | site)", "ar(day, id)"]
+GROUP_TERMS = ["(1 | id)"] * 4 + ["(1 | id) + (1 | site)"] * 2
+GROUP_TERMS += ["(1 + z | id)", "(1 + g || id)", "ar(day, id)"]  # which are slow
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Case:
         return getattr(bfd, self.method)(self.formula, self.data, **self.options)
 
     def fit(self, model):
-        return model.fit(self.how, DRAWS, 2, self.seed, progressbar=False)
+        return model.fit(self.how, 200, 2, self.seed, progressbar=False, tune=100)
 
     @property
     def has_scalar_response(self):
@@ -224,5 +225,5 @@ def draw(seed):
     if rng.random() < 0.1:
         data.loc[rng.choice(len(data), 3), "z"], options["missing"] = np.nan, "drop"
     data = data[:50] if "ar(" in formula else data  # its cost is the cube of the rows
-    how = "sample" if rng.random() < 0.06 else "map"
+    how = "sample" if rng.random() < 0.05 and "ar(" not in formula else "map"
     return Case(seed, method, family, formula, options, data, how)

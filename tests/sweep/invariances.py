@@ -122,6 +122,8 @@ def differences(case, fit, twin, other):
     problems = [{f.check for f in each.diagnose(loo=False).problems} for each in (fit, other)]
     if changed := (problems[0] ^ problems[1]) - OF_DRAWS - twin.may_differ:
         yield f"the checks {sorted(changed)} differ"
+    if case.has_density:
+        other.loo(max_refits=1)  # which performance() then uses
     if case.has_scalar_response:
         ours, theirs = fit.performance(), other.performance()
         for name in ours.index:
