@@ -394,13 +394,13 @@ PARTS = {
     part.__name__: (part, share)
     for part, share in [
         (fgam_tests, 1),
-        (gfera_tests, 1),
+        (gfera_tests, 0.75),
         (index_tests, 1),
         (fgsca_tests, 1),
         (fgam_intervals, 0.5),
         (gfera_intervals, 1),
         (gfera_several, 0.25),
-        (index_intervals, 0.075),
+        (index_intervals, 0.05),
         (fgsca_intervals, 0.5),
     ]
 }

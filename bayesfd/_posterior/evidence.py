@@ -136,16 +136,13 @@ def _test(model: NullModel) -> tuple[float, float]:
     inflation: Array | float = 1.0
     copies = glm.copies  # before any weights for unequal variance
     may_vary = not (glm.response.has_fixed_variance or model.of_dispersion)
+    if may_vary and not glm.response.is_discrete and _can_flip(model, at, scores):
+        return _flipped_test(model, at, scores)
     if may_vary and glm.response.is_discrete:
         inflation = _overdispersion(problem, at, scores, copies)
     elif may_vary and (variances := _variances(problem, at, scores, copies)) is not None:
-        weights = glm.masked(1 / variances)
-        glm = glm.with_response(replace(glm.response, weights=weights * glm.count / weights.sum()))
-        problem = Problem(glm, problem.prior, [at.theta])
-        at = find_mode(problem, at.rho).at
-        columns = _tested_columns(model, problem, at)
-        scores = Scores.of(glm, problem.prior, at, columns)
-        inflation = _robust(problem, at, scores, copies)
+        problem, at, columns, scores = _reweighted(model, at, variances)
+        glm, inflation = cast(Glm, problem.likelihood), _robust(problem, at, scores, copies)
     elif may_vary and isinstance(model, GuardedNull):  # what the null misfits lies in a few rows
         inflation = _robust(problem, at, scores, copies)
     elif glm.response.is_survival:  # an early event raises the score and lowers the information
@@ -155,18 +152,46 @@ def _test(model: NullModel) -> tuple[float, float]:
     if not model.of_dispersion and len(groups := _few_groups(problem, at, scores)):
         of_groups = glm.columns(groups) / np.sqrt(at.precision[groups])
         joint = Scores.of(glm, problem.prior, at, np.hstack([of_groups, columns]))
-        factors = _over_group_sd(joint, len(groups))
-    else:
-        squares, strengths = scores.rotated()
-        is_continuous = may_vary and not glm.response.is_discrete
-        if model.is_flexible and is_continuous and _is_spread(scores, copies):
-            every = np.vstack([squares, _flipped_scores(problem, at, scores, copies) ** 2])
-        else:
-            every = np.vstack(
-                [squares / inflation, _null_scores(len(squares), scores.freedom) ** 2]
-            )
-        factors = log_bayes_factors(every, strengths, scores.freedom)
+        return _ranked(_over_group_sd(joint, len(groups)))
+    return _against(scores, _null_scores(len(scores.directions()[0]), scores.freedom), inflation)
+
+
+def _flipped_test(model: NullModel, at: Conditional, scores: Scores) -> tuple[float, float]:
+    problem, copies = model.problem, model.problem.likelihood.copies
+    if isinstance(model, GuardedNull):  # its misfit has no random sign, so both tests must reject
+        normal = _null_scores(len(scores.directions()[0]), scores.freedom)
+        return max(
+            _against(scores, normal, _robust(problem, at, scores, copies)),
+            _against(scores, _flipped_scores(problem, at, scores, copies)),
+        )
+    # Weights that had seen the term's fit would favour the signs that the residuals happen to have.
+    errors = _errors(problem, at, copies)
+    if (variances := _variances(problem, at, scores, copies, errors)) is not None:
+        problem, at, _, scores = _reweighted(model, at, variances)
+    return _against(scores, _flipped_scores(problem, at, scores, copies))
+
+
+def _against(scores: Scores, null: Array, inflation: Array | float = 1.0) -> tuple[float, float]:
+    squares, strengths = scores.rotated()
+    every = np.vstack([squares / inflation, null**2])
+    return _ranked(log_bayes_factors(every, strengths, scores.freedom))
+
+
+def _ranked(factors: Array) -> tuple[float, float]:
+    """The p-value of the first, which is the data's, and its value."""
     return float((factors >= factors[0]).mean()), float(factors[0])
+
+
+def _reweighted(
+    model: NullModel, at: Conditional, variances: Array
+) -> tuple[Problem, Conditional, Array, Scores]:
+    glm = cast(Glm, model.problem.likelihood)
+    weights = glm.masked(1 / variances)
+    glm = glm.with_response(replace(glm.response, weights=weights * glm.count / weights.sum()))
+    problem = Problem(glm, model.problem.prior, [at.theta])
+    at = find_mode(problem, at.rho).at
+    columns = _tested_columns(model, problem, at)
+    return problem, at, columns, Scores.of(glm, problem.prior, at, columns)
 
 
 def _tested_columns(model: NullModel, problem: Problem, at: Conditional) -> Array:
@@ -191,17 +216,25 @@ def _as_shares(scores: Array, freedom: float | None, rng: np.random.Generator) -
     return scores / np.sqrt((scores**2).sum(axis=1) + rest)[:, None]
 
 
-def _is_spread(scores: Scores, copies: Array) -> bool:
-    """Whether the term rests on many rows, unlike that of a rare level."""
+def _can_flip(model: NullModel, at: Conditional, scores: Scores) -> bool:
+    """Whether the term is flexible, and rests on many rows: not on a rare level or a few groups."""
+    if not (model.is_flexible or isinstance(model, GuardedNull)):
+        return False
     squares = (scores.residual_columns**2).sum(axis=1)
-    return bool(np.sqrt(squares * copies).sum() ** 2 >= _FEWEST_FLIPPED * squares.sum())
+    rows = np.sqrt(squares * model.problem.likelihood.copies).sum() ** 2 / squares.sum()
+    return rows >= _FEWEST_FLIPPED and not len(_few_groups(model.problem, at, scores))
+
+
+def _errors(problem: Problem, at: Conditional, copies: Array) -> Array:
+    """The null's standardised residuals, of one copy of each row."""
+    residuals = Residuals.of(cast(Glm, problem.likelihood), at, problem.n_aux)
+    return residuals.pearson / np.sqrt(np.maximum(copies, 1) - residuals.leverage)
 
 
 def _flipped_scores(problem: Problem, at: Conditional, scores: Scores, copies: Array) -> Array:
     """Null scores under which each row keeps the size of its residual and gets a random sign: the
     wild bootstrap, with residuals corrected for their leverage."""
-    residuals = Residuals.of(cast(Glm, problem.likelihood), at, problem.n_aux)
-    errors = residuals.pearson / np.sqrt(np.maximum(copies, 1) - residuals.leverage)
+    errors = _errors(problem, at, copies)
     if scores.freedom is not None:
         errors /= np.sqrt(np.average(errors**2, weights=copies)) + 1e-300
     strengths, axes = scores.directions()
@@ -286,9 +319,12 @@ def _overdispersion(
     return _sandwich(scores, squares / np.maximum(counts, 1e-9), ratio, copies)
 
 
-def _variances(problem: Problem, at: Conditional, scores: Scores, copies: Array) -> Array | None:
+def _variances(
+    problem: Problem, at: Conditional, scores: Scores, copies: Array, left: Array | None = None
+) -> Array | None:
     """Relative ones by row, if they follow the fit, a covariate, or the tested columns."""
-    glm, left = cast(Glm, problem.likelihood), _left_by_both(problem, at, scores, copies)
+    glm = cast(Glm, problem.likelihood)
+    left = _left_by_both(problem, at, scores, copies) if left is None else left
     plain = glm.matrix[:, problem.prior.fixed[: glm.matrix.shape[1]] > 0]
     columns = scores.residual_columns / np.sqrt(np.maximum(copies, 1))[:, None]
     tested = variance.leading_scores(columns, copies=copies)
