@@ -73,6 +73,9 @@ def _is_grouping(column: Column, fit: LinearFit, level: float) -> bool:
     is_itself = np.array([abs(np.corrcoef(x, own)[0, 1]) > 0.999 for x in predictors.T], bool)
     if counts.mean() < 10 and any(_anova(x, codes)[1] > 0.5 for x in predictors.T[~is_itself]):
         return True
+    steps = np.diff(fit.glm.response.values[known][np.argsort(own)])
+    if (steps >= 0).all() or (steps <= 0).all():  # the response was cut from it
+        return False
     values, rows = _by_group(fit, column)
     degree = min(_TREND_DEGREE, (len(counts) - 3) // 2)
     p_value, _, inflation = _anova(
