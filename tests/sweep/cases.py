@@ -23,8 +23,8 @@ CURVE_TERMS = [
     "af(x, k=(4, 5), transform='ecdf')",
     "fpc(x, n=2)",
 ]
-GROUP_TERMS = ["(1 | id)"] * 4 + ["(1 | id) + (1 | site)"] * 2
-GROUP_TERMS += ["(1 + z | id)", "(1 + g || id)", "ar(day, id)"]  # which are slow
+SLOW_TERMS = ["(1 + z | id)", "(1 + g || id)", "ar(day, id)"]
+GROUP_TERMS = ["(1 | id)"] * 4 + ["(1 | id) + (1 | site)"] * 2 + SLOW_TERMS
 
 
 @dataclass(frozen=True)
@@ -225,5 +225,6 @@ def draw(seed):
     if rng.random() < 0.1:
         data.loc[rng.choice(len(data), 3), "z"], options["missing"] = np.nan, "drop"
     data = data[:50] if "ar(" in formula else data  # its cost is the cube of the rows
-    how = "sample" if rng.random() < 0.05 and "ar(" not in formula else "map"
+    is_slow = any(term in formula for term in SLOW_TERMS)
+    how = "sample" if rng.random() < 0.05 and not is_slow else "map"
     return Case(seed, method, family, formula, options, data, how)

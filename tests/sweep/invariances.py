@@ -149,6 +149,8 @@ def _survival_differences(case, fit, twin, other):
 
 
 def check(case, fit, folder):
+    if case.how == "sample":  # whose short chains would differ by more than any fault
+        return
     name, twin = twin_of(case)
     found = list(differences(case, fit, twin, twin.case.fit(twin.case.model())))
     assert not found, f"under {name}, {'; '.join(found)}"
