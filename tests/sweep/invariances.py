@@ -91,7 +91,10 @@ def split_rows(case, rng):
 
 
 def twin_of(case):
-    rng, changes = np.random.default_rng(case.seed), [row_order, units, level_names, unused_columns]
+    rng, changes = (
+        np.random.default_rng([case.seed, 1]),
+        [row_order, units, level_names, unused_columns],
+    )
     if "ar(" not in case.formula:  # whose errors are one for each row
         # The model that fills curves counts each row once, so repeating rows changes them.
         is_filled = case.data.attrs["gaps"] in ("long", "sparse") or "noise" in case.formula
