@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import settings
@@ -53,3 +54,15 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def seeded(monkeypatch):
+    """What a test or an example leaves unseeded is the same in every run, as are its warnings."""
+    make = np.random.default_rng
+    seeds = make(0)
+    monkeypatch.setattr(
+        np.random,
+        "default_rng",
+        lambda seed=None: make(seeds.integers(2**63) if seed is None else seed),
+    )

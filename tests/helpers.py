@@ -1,10 +1,26 @@
 """Data and independent calculations that several test files use."""
 
+import re
+import warnings
+from contextlib import contextmanager
+
 import numpy as np
 import pandas as pd
 from scipy.interpolate import BSpline
 
+import bayesfd as bfd
+
 GRID = np.arange(1.0, 31)
+SHORT_RUN = ("R-hat", "least ESS", "divergences")
+
+
+@contextmanager
+def may_warn(*phrases):
+    """For a block, a test or a fixture. Our other warnings are errors."""
+    with warnings.catch_warnings():
+        for category in (bfd.FitWarning, bfd.DataWarning):
+            warnings.filterwarnings("ignore", f".*({'|'.join(map(re.escape, phrases))})", category)
+        yield
 
 
 def wide(n=80, seed=0, signal=1.0):

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import quick, visits, wide
+from helpers import may_warn, quick, visits, wide
 from scipy import stats
 
 import bayesfd as bfd
@@ -23,6 +23,7 @@ def problems(model):
     return {f.check: f for f in quick(model).diagnose(loo=False).problems}
 
 
+@may_warn("are alike", "between neighbours")
 @pytest.mark.parametrize(
     ("check", "terms", "columns", "advice"),
     [
@@ -54,6 +55,7 @@ def test_dependence_is_caught_and_the_advice_mends_it(check, terms, columns, adv
     assert not problems(bfd.FGAM(f"{MEAN} {terms} {advice}", frame))
 
 
+@may_warn("differs between the groups", "rows with one curve")
 def test_shared_curves_and_slopes():
     shared = FRAME.iloc[GROUP].reset_index(drop=True)
     assert (
@@ -80,6 +82,7 @@ def test_rows_in_order_of_the_response_are_no_series():
     assert not problems(bfd.FGAM(MEAN, FRAME.sort_values("y")))
 
 
+@may_warn("is not constant")
 @pytest.mark.parametrize("sd", [np.exp(0.5 * Z), 1 + 2 * (FRAME["sex"] == "m"), np.exp(ETA)])
 def test_unequal_variance_is_caught_and_the_advice_mends_it(sd):
     frame = FRAME.assign(y=ETA + sd * NOISE)
@@ -87,6 +90,7 @@ def test_unequal_variance_is_caught_and_the_advice_mends_it(sd):
     assert not problems(bfd.FGAM(MEAN, frame, sigma=sigma))
 
 
+@may_warn("is not constant")
 @pytest.mark.parametrize(
     "unused",
     [
@@ -101,6 +105,7 @@ def test_a_flawed_column_that_is_not_used_silences_no_check(unused):
     assert "variance" in problems(bfd.FGAM(MEAN, data))
 
 
+@may_warn("are alike", "between neighbours")
 @pytest.mark.parametrize("name", ["id", "k", "weight"])
 def test_what_a_column_is_called_does_not_matter(name):
     grouped = FRAME.assign(y=ETA + NOISE + SHIFTS[GROUP], **{name: GROUP})
@@ -122,6 +127,7 @@ def test_a_milder_one_warns_with_the_intervals_that_it_spoils():
         fit.predict(kind="response")
 
 
+@may_warn("are skewed", "are zeros", "has a ceiling", "heavy tails", "times the variance")
 @pytest.mark.parametrize(
     ("check", "family", "y"),
     [
@@ -137,6 +143,7 @@ def test_what_the_family_cannot_produce(check, family, y):
     assert check in problems(bfd.FGAM(MEAN, FRAME.assign(y=y), family))
 
 
+@may_warn("from the mode", "predict worse")
 def test_restrictions_that_the_data_contradict():
     a, b, u, v, e = np.random.default_rng(0).normal(size=(5, 300))
     for extra in (0, 1):
@@ -155,6 +162,7 @@ def test_sound_models_seldom_warn():
     )
 
 
+@may_warn("are alike", "are zeros", "between neighbours", "is not constant", "times the variance")
 def test_tests_keep_their_size():
     """The plain t test rejects in 17% and 16% of these data sets."""
     rejections = np.zeros(2)
@@ -178,6 +186,7 @@ def test_a_path_between_single_columns_is_tested_as_a_regression_is():
     assert fit.summary().loc["path[A->Y]", "p_value"] == fit.test("Y ~ A").p_value
 
 
+@may_warn("The basis of")
 def test_latent_paths_are_tested():
     data = bfd.simulate.fgsca(80, 10, 0.3, random_seed=0)[0]
     data["noise"] = np.random.default_rng(1).normal(size=80)
@@ -186,6 +195,7 @@ def test_latent_paths_are_tested():
     assert not fit.test("c->b").reject
 
 
+@may_warn("are collinear")
 def test_collinear_causes_are_a_problem():
     frame = FRAME.assign(months=12 * FRAME["age"] + 10 * Z)
     assert (

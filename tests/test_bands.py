@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import GRID, quick, wide
+from helpers import GRID, may_warn, quick, wide
 
 import bayesfd as bfd
 from bayesfd._support.compat import arviz
@@ -110,6 +110,7 @@ def test_for_one_coefficient_the_test_is_students():
     )
 
 
+@may_warn("between neighbours")
 @pytest.mark.parametrize(("family", "null"), [("gaussian", "linear"), ("bernoulli", "zero")])
 def test_p_values_are_uniform_under_the_null(family, null):
     from scipy.stats import kstest

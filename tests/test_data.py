@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import GRID, curve_values, long_form, quick, wide
+from helpers import GRID, curve_values, long_form, may_warn, quick, wide
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -31,6 +31,7 @@ def test_a_fit_ignores_the_order_of_rows_and_columns(fit, seed):
     )
 
 
+@may_warn("depends on components")
 @given(
     st.lists(st.integers(-8, 8), min_size=4, max_size=4),
     st.sampled_from(
@@ -103,6 +104,7 @@ def test_ids_are_not_taken_for_row_numbers():
         bfd.FGAM("y ~ lf(x)", {"y": FRAME["y"], "x": curves})
 
 
+@may_warn("were filled")
 def test_absent_points_of_new_curves_are_gaps(fit):
     expected = fit.predict(FRAME[:1].assign(**{f"x_{t}": np.nan for t in range(25, 31)}))
     ragged = {
@@ -161,6 +163,7 @@ def test_gaps_and_ragged_ends_keep_their_rows(term):
     assert np.abs(fit.predict()["estimate"] - predictions(FRAME, f"y ~ {term}")).max() < 0.1
 
 
+@may_warn("is sparse")
 def test_sparse_curves_work_in_every_method():
     data, truth = bfd.simulate.single_index(150, "gaussian", points=6, interaction=0, random_seed=0)
     with pytest.warns(bfd.DataWarning, match="sparse"):
@@ -293,6 +296,7 @@ def test_prediction_on_another_grid(term):
     assert (fit.predict(on(67)) - fit.predict()).abs().max().max() < 0.02 * on(101)["y"].std()
 
 
+@may_warn("new groups")
 def test_a_new_group_gets_the_population_spread():
     frame = FRAME.assign(y=FRAME["y"] + FRAME["site"])
     fit = bfd.FGAM("y ~ 1 + (1 | site)", frame).fit("map", random_seed=0)

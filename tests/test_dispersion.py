@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import pymc_density, quick, visits, wide
+from helpers import may_warn, pymc_density, quick, visits, wide
 
 import bayesfd as bfd
 
@@ -67,6 +67,7 @@ def test_weights_and_dispersion_have_pymcs_density(family):
     assert np.ptp(gaps) < 1e-6
 
 
+@may_warn("LOO is unreliable", "are alike", "are zeros", "has a floor", "times the variance")
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_whole_weights_are_repeated_rows(family):
     frame = FRAME[:90].assign(w=np.arange(90) % 3)
@@ -100,6 +101,7 @@ def test_precision_weights_are_weighted_least_squares():
     )
 
 
+@may_warn("depends on components", "is not constant")
 def test_the_other_methods_take_them():
     frame = FRAME.assign(w=1.0)
     for model in (

@@ -6,6 +6,7 @@ import sys
 
 import pytest
 from conftest import ROOT
+from helpers import may_warn
 
 import bayesfd as bfd
 from bayesfd._cli.spec import parse_specification
@@ -17,6 +18,9 @@ def examples(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+@may_warn(
+    "Do not trust the fits", "The basis of", "between neighbours", "extrapolated", "is not constant"
+)
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page, "python")], ids=lambda page: page.name
 )

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import assert_converged, pymc_density, quick, wide
+from helpers import assert_converged, may_warn, pymc_density, quick, wide
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, special, stats
@@ -97,6 +97,7 @@ def test_quasi_families_have_pearsons_dispersion(left):
             call()
 
 
+@may_warn("has a floor")
 def test_a_censored_gaussian_is_tobit():
     y, is_low = FRAME["y"].clip(lower=0).to_numpy(), FRAME["y"].to_numpy() <= 0
 
@@ -165,6 +166,7 @@ def test_the_likelihood_is_that_of_the_pymc_model(method, y):
     assert np.ptp(gaps) < 1e-3
 
 
+@may_warn("Another mode")
 def test_levels_share_gferas_component_and_the_index():
     fit = bfd.GFERA("kind ~ age + sex + x", FRAME, "categorical", orient={"x": 8}).fit(
         "map", random_seed=0
@@ -202,6 +204,7 @@ def test_bad_responses_are_refused():
         bfd.FGAM("kind ~ age", SMALL, "ordinal")
 
 
+@may_warn("are alike")
 def test_pasat_is_predicted_as_well_as_by_mgcv(first_visits):
     data = first_visits.dropna(subset=["pasat", *first_visits.filter(like="cca_")])
     data = data.assign(grade=pd.cut(data["pasat"], [-1, 35, 45, 55, 60]))
@@ -210,6 +213,7 @@ def test_pasat_is_predicted_as_well_as_by_mgcv(first_visits):
     assert fit.loo().elpd > -139
 
 
+@may_warn("from the mode")
 def test_five_phonemes(data_file):
     data = pd.read_csv(data_file("phoneme/phoneme.csv"))
     learn, test = (data[data["set"] == name] for name in ("learn", "test"))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_converged, quick, rich_curves
+from helpers import assert_converged, may_warn, quick, rich_curves
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -84,6 +84,7 @@ def test_averages_sizes_and_shares(fit):
     )
 
 
+@may_warn("new groups")
 def test_predicted_curves_cover_known_and_new_subjects(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     fit, new = bfd.load(tmp_path / "fit.nc"), bfd.simulate.famm(25, 2, random_seed=1)[0]
@@ -252,6 +253,7 @@ def test_where_all_curves_are_equal_there_is_no_effect():
     assert fit.predict(kind="response")["lower"].to_numpy()[:, T > 0.7] == pytest.approx(3)
 
 
+@may_warn("are alike")
 def test_a_periodic_domain_joins_its_ends():
     band = quick(bfd.FAMM("y ~ speed", DATA, basis="cyclic", domain=(0, 1))).band(
         "speed", at=[0, 1]
@@ -259,6 +261,7 @@ def test_a_periodic_domain_joins_its_ends():
     assert band["upper"][0] == pytest.approx(band["upper"][1])
 
 
+@may_warn("are alike")
 def test_subjects_that_are_left_out_are_noticed():
     problems = quick(bfd.FAMM("y ~ speed", DATA)).diagnose().problems
     assert "(1 | id)" in problems[0].advice
@@ -311,6 +314,7 @@ def test_the_bands_of_sds_hold_the_truth_between_the_components():
     assert np.mean(covered) > 0.85
 
 
+@may_warn("are alike")
 def test_very_sparse_curves_get_a_note(fit):
     kept = np.random.default_rng(0).random((120, 50)).argsort(axis=1) < 6
     sparse = bfd.FAMM(

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from conftest import DATA as DATA_FOLDER
 from conftest import ROOT
-from helpers import quick
+from helpers import SHORT_RUN, may_warn, quick
 from scipy import stats
 
 import bayesfd as bfd
@@ -157,6 +157,7 @@ def test_orientation_and_prediction(scores):
     assert np.corrcoef(first.scores()["estimate"]["f3"], TRUTH["scores"]["f3"])[0, 1] > 0.9
 
 
+@may_warn(*SHORT_RUN, "LOO is unreliable")
 def test_the_latent_form_recovers_the_simulation():
     fit = bfd.FGSCA(MIXED, DATA, "latent", k=8).fit(draws=300, chains=2, random_seed=0)
     truth = {

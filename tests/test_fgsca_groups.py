@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import ROOT
-from helpers import pymc_density
+from helpers import may_warn, pymc_density
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
@@ -112,6 +112,7 @@ def test_ties_minimise_the_summed_criterion():
         fit.test("a->c", "equal")
 
 
+@may_warn("from the mode")
 def test_groups_share_a_side_though_the_first_indicator_does_not():
     data = DATA.assign(a1=DATA["a1"] * np.where(DATA["sex"] == "m", -1, 1))
     for scores in ("composite", "latent"):
@@ -134,6 +135,7 @@ def test_latent_paths_that_are_held_are_equal_once_standardised(held, seed):
     np.testing.assert_allclose(sharing.with_slopes(theta)[0], raw)
 
 
+@may_warn("from the mode")
 def test_the_latent_likelihood_is_each_groups_multivariate_normal():
     fit = fitted(COLUMNS, "latent", equal=["a->c", "loading[a]"])
     names, at = ["a1", "a2", "a3", "c1", "c2"], fit._description.mode.at

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import assert_converged, pymc_density, quick, wide
+from helpers import SHORT_RUN, assert_converged, may_warn, pymc_density, quick, wide
 
 import bayesfd as bfd
 
@@ -125,6 +125,7 @@ def test_several_responses_have_the_density_of_the_plain_pymc_model():
     assert np.ptp(gaps) < 1e-6
 
 
+@may_warn(*SHORT_RUN)
 def test_several_responses_share_components():
     fit = bfd.GFERA("y + y2 + b ~ x1 + x2", DATA, {"b": "bernoulli"}, k=8).fit(
         draws=250, chains=2, random_seed=0
@@ -166,12 +167,14 @@ def test_a_functional_response_has_loading_functions():
     )
 
 
+@may_warn("were filled")
 def test_dti_keeps_every_first_visit(first_visits):
     fit = bfd.GFERA("case ~ cca + rcst", first_visits, "bernoulli").fit(draws=1500, random_seed=1)
     assert len(fit.rows) == 142
     assert_converged(fit, 1000)
 
 
+@may_warn("from the mode", "is not constant")
 def test_tecator_fat_water_and_protein(meat):
     fit = quick(
         bfd.GFERA(
@@ -209,6 +212,7 @@ def test_a_sparse_functional_response_with_groups_is_not_shrunk():
     assert fit.summary().loc["loading[x1]", "p_value"] < 0.01
 
 
+@may_warn("The basis of")
 def test_a_sharp_effect_on_a_functional_response_is_held():
     t, rng = np.linspace(0, 1, 60), np.random.default_rng(0)
     peak = np.exp(-(((t - 0.6) / 0.03) ** 2) / 2)
@@ -220,6 +224,7 @@ def test_a_sharp_effect_on_a_functional_response_is_held():
     assert not fit.test("noise").reject
 
 
+@may_warn("from the mode")
 def test_fixed_smoothing_beside_several_responses_ignores_their_units():
     formula = "y + y2 ~ x1 + s(w, smoothing=1)"
     plain, scaled = (

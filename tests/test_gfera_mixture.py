@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import pymc_density
+from helpers import may_warn, pymc_density
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -167,6 +167,7 @@ def test_membership_and_predictions_follow_from_the_summary(fit, tmp_path):
     assert 0.7 < FRAME["y"].between(bounds["lower"], bounds["upper"]).mean() < 0.9
 
 
+@may_warn("is not constant")
 def test_loadings_that_cancel_are_detected():
     frame = two_classes(200, (0, 0), (0.8, -1.2))
     pooled, mixed = (

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_converged, pymc_density, quick, visits
+from helpers import assert_converged, may_warn, pymc_density, quick, visits
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -32,6 +32,7 @@ LME4 = {
 }
 
 
+@may_warn("are alike")
 @pytest.mark.parametrize("formula", LME4)
 def test_the_fit_agrees_with_lme4(formula):
     ours = bfd.FGAM(formula, FRAME).fit("map", random_seed=0).summary()
@@ -42,6 +43,7 @@ def test_the_fit_agrees_with_lme4(formula):
     assert ours.loc[list(scales), "estimate"].to_dict() == pytest.approx(scales, 0.07)
 
 
+@may_warn("times the variance")
 def test_sampled_counts_agree_with_glmer():
     fit = bfd.FGAM("counts ~ z + (z | person)", FRAME, "poisson").fit(draws=500, random_seed=0)
     assert fit.summary().loc["z", ["estimate", "sd"]].tolist() == pytest.approx(
@@ -139,6 +141,7 @@ def test_loo_of_rows_and_groups_is_that_of_the_marginal_normal():
         assert integrate([fold]).item() == pytest.approx(expected)
 
 
+@may_warn("are alike")
 def test_a_new_group_varies_as_the_population_does():
     fit = bfd.FGAM("y ~ z + (z | person)", FRAME).fit("map", random_seed=0)
     new = pd.DataFrame({"person": ["new", "new", 3], "z": [0.0, 6.0, 6.0]})
@@ -156,6 +159,7 @@ def test_a_new_group_varies_as_the_population_does():
     assert predicted.loc[2, "upper"] == pytest.approx(expected.quantile(0.975).item())
 
 
+@may_warn("are alike")
 def test_the_cells_of_two_columns_are_matched_by_both():
     fit = quick(bfd.FGAM("y ~ (1 | site:sex)", FRAME))
     pasted = quick(

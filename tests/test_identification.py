@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import quick
+from helpers import may_warn, quick
 
 import bayesfd as bfd
 
@@ -66,6 +66,7 @@ def test_low_rank_is_marked_and_ample_rank_is_not():
     assert not notes(ample)
 
 
+@may_warn("extrapolated")
 def test_no_intercept():
     data = responding(curves(0) + 300, 1 + T) | {
         "g": np.arange(120) % 2,
@@ -81,6 +82,7 @@ def test_no_intercept():
             quick(bfd.FGAM(formula, data))
 
 
+@may_warn("depends on components")
 @pytest.mark.parametrize("term", ["lf(x)", "af(x, k=5)", "s(z)", "fpc(x, n=2, smooth=True)"])
 def test_only_unusual_new_rows_are_called_extrapolated(term):
     def rows(seed, n):
@@ -110,6 +112,7 @@ def test_the_number_of_components_looks_at_the_response():
         quick(bfd.FGAM("y ~ fpc(x, n=2)", main))
 
 
+@may_warn("between neighbours")
 def test_wheat_moisture(data_file):
     wheat = pd.read_csv(data_file("wheat/wheat.csv"))
     errors = [

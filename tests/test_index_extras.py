@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import pywt
+from helpers import may_warn
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
@@ -61,6 +62,7 @@ def test_the_wavelets_that_vary_are_kept_and_the_functions_recovered(fit):
         fit.band("main[x]", derivative=1)
 
 
+@may_warn("were filled")
 def test_new_curves_on_another_grid_with_gaps_after_saving(fit, tmp_path):
     grid = np.linspace(0, 2, 131)
     data, x = simulated(grid=grid)

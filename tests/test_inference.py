@@ -8,8 +8,10 @@ import pytest
 import statsmodels.api as sm
 from helpers import (
     GRID,
+    SHORT_RUN,
     assert_converged,
     curve_values,
+    may_warn,
     p_spline,
     pymc_density,
     quick,
@@ -75,6 +77,7 @@ def simulated(family, n=120):
     return frame.assign(y=law.rvs(random_state=1)), {"trials": 7} if family == "binomial" else {}
 
 
+@may_warn("times the variance")
 @pytest.mark.parametrize(("family", "link"), CASES)
 def test_with_fixed_smoothing_the_mode_minimises_deviance_plus_penalty(family, link):
     frame, options = simulated(family)
@@ -151,6 +154,7 @@ def test_the_sampler_has_the_density_of_the_plain_pymc_model(family):
     assert np.ptp(gaps) < 1e-5
 
 
+@may_warn("times the variance")
 @pytest.mark.parametrize(("family", "link"), CASES)
 def test_pointwise_densities_and_simulated_responses(family, link):
     frame, options = simulated(family)
@@ -221,17 +225,20 @@ def test_tecator(tecator_fit, meat):
     assert np.sqrt(np.mean((predicted - meat["fat"][172:]) ** 2)) <= 0.95
 
 
+@may_warn("were filled")
 @pytest.mark.parametrize("term", ["lf(cca)", "af(cca, k=(6, 7))"])
 def test_dti_status(first_visits, term):
     assert_converged(bfd.FGAM(f"case ~ {term}", first_visits, "bernoulli").fit(random_seed=1), 1000)
 
 
+@may_warn("has a ceiling", "were filled")
 def test_dti_repeated_visits(dti):
     fit = bfd.FGAM("pasat ~ lf(cca) + (1 | id)", dti[dti["case"] == 1]).fit(random_seed=1)
     assert len(fit.rows) == 340
     assert_converged(fit, 400, ["bound"])  # a tenth of the scores are the highest possible
 
 
+@may_warn("The basis of")
 def test_perfect_separation_converges():
     frame = wide(60)
     frame["y"] = frame["x_1"] > 0
@@ -244,6 +251,7 @@ def test_perfect_separation_converges():
     assert ((fit.predict()["estimate"] > 0.5) == frame["y"])[is_clear].all()
 
 
+@may_warn(*SHORT_RUN)
 @pytest.mark.parametrize("method", ["sample", "map"])
 def test_a_seed_reproduces_a_fit(method):
     model = bfd.FGAM("y ~ lf(x, k=6)", wide())
@@ -264,6 +272,7 @@ assert not {"numba", "pytensor", "pymc", "nutpie"} & set(sys.modules)
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
+@may_warn(*SHORT_RUN)
 def test_other_sizes_and_data_compile_nothing_more():
     from numba.core import event
 
@@ -275,6 +284,7 @@ def test_other_sizes_and_data_compile_nothing_more():
     assert not recorder.buffer
 
 
+@may_warn("is not constant")
 def test_priors_are_shown_and_can_be_overridden():
     model = bfd.FGAM(
         "y ~ age + lf(x)",

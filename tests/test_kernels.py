@@ -5,7 +5,7 @@ import os
 
 import numpy as np
 import pytest
-from helpers import quick, wide
+from helpers import SHORT_RUN, may_warn, quick, wide
 from scipy import special
 
 import bayesfd as bfd
@@ -90,6 +90,7 @@ MODELS = {
 }
 
 
+@may_warn("were filled")
 @pytest.mark.parametrize("name", MODELS)
 def test_other_likelihoods_have_kernels(name):
     assert_kernel_agrees(MODELS[name](), 1e-4)
@@ -119,6 +120,7 @@ def test_the_cheap_whitening_has_the_posterior_of_the_exact_one(y, family):
     assert ours @ ours == pytest.approx(exact @ exact, rel=1e-4)
 
 
+@may_warn(*SHORT_RUN)
 @pytest.mark.parametrize("platform", ["linux", "win32"])
 def test_the_number_of_cores_changes_no_draw(monkeypatch, platform):
     def draws(count):
@@ -141,6 +143,7 @@ def test_the_jobs_of_a_worker_that_dies_are_done_again(monkeypatch):
     assert second == "again" and parent not in (first, third)
 
 
+@may_warn(*SHORT_RUN)
 def test_long_work_shows_progress_only_to_someone_who_is_watching(monkeypatch, capsys):
     model = bfd.FGAM("y ~ lf(x, k=5)", FRAME)
     monkeypatch.setattr(progress, "DELAY", 0)

@@ -9,7 +9,7 @@ import time
 import dask.array as da
 import numpy as np
 import pytest
-from helpers import curve_values, quick, wide
+from helpers import SHORT_RUN, curve_values, may_warn, quick, wide
 
 import bayesfd as bfd
 from bayesfd._inference.whitening import Whitened
@@ -51,6 +51,7 @@ def test_k_fold_prints_as_itself():
     assert "areto" not in repr(result)
 
 
+@may_warn(*SHORT_RUN)
 def test_psis_is_told_the_draws_efficiency(monkeypatch):
     fit, seen, smooth = (
         bfd.FGAM("y ~ age", FRAME).fit(draws=200, random_seed=0),
@@ -98,6 +99,7 @@ def test_an_error_in_the_sampler_ends_the_run(monkeypatch):
     assert len(calls) < 5000
 
 
+@may_warn(*SHORT_RUN)
 def test_the_parts_of_nutpie_that_it_does_not_export():
     compat.arviz()
     import nutpie

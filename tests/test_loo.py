@@ -2,7 +2,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from helpers import quick, wide
+from helpers import may_warn, quick, wide
 from scipy import stats
 from scipy.special import logsumexp
 
@@ -37,6 +37,7 @@ def test_without_repairs_it_is_arvizs_loo():
     assert "elpd_loo" in repr(ours)
 
 
+@may_warn("extrapolated")
 @pytest.mark.parametrize("method", ["sample", "map"])
 def test_a_flexible_fit_is_repaired_to_match_refits(method):
     frame, formula = wide(40), "y ~ lf(x, k=15, smoothing=0.01) + (1 | id)"
@@ -50,6 +51,7 @@ def test_a_flexible_fit_is_repaired_to_match_refits(method):
     )
 
 
+@may_warn("new groups")
 def test_leaving_out_groups_matches_refits():
     frame, formula = wide(48), "y ~ age + (1 | pair)"
     frame["pair"] = np.arange(48) // 3
@@ -124,6 +126,7 @@ def test_compare_ranks_and_refuses():
             bfd.compare(fits | {"other": quick(bfd.FGAM("y ~ age", other))})
 
 
+@may_warn("The basis of")
 def test_select_smoothing_scores_each_point_as_its_own_fit():
     frame, values = wide(), [1e-3, 1e3, 1e9]
     chosen = bfd.select_smoothing(bfd.FGAM("y ~ lf(x)", frame), values, method="map", random_seed=0)

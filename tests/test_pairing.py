@@ -9,7 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import xarray as xr
-from helpers import GRID, curve_values, long_form, quick, wide
+from helpers import GRID, curve_values, long_form, may_warn, quick, wide
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -73,6 +73,7 @@ FORMS = {
 }
 
 
+@may_warn("from the mode")
 @pytest.mark.parametrize("form", FORMS)
 @given(st.integers(0, 3))
 def test_order_dtype_and_container_change_nothing(fit, tmp_path_factory, form, seed):
@@ -84,6 +85,7 @@ def test_order_dtype_and_container_change_nothing(fit, tmp_path_factory, form, s
     assert fit.predict(data)["estimate"].to_numpy() == pytest.approx(right[shuffled.index])
 
 
+@may_warn("match no row")
 @pytest.mark.parametrize("kind", INDEXES)
 @given(st.integers(0, 5))
 def test_any_index_is_joined_on(kind, seed):
@@ -262,6 +264,7 @@ def own_times(ends):
     return {**FRAME[["id", "y"]], "x": bfd.Curves.from_long(long)}
 
 
+@may_warn("did not always converge", "heavy tails", "response exactly")
 def test_a_response_that_the_curves_give_exactly_is_fitted_and_told():
     data = own_times([1] * 48)
     fit = quick(bfd.FGAM("y ~ lf(x)", data))
@@ -281,6 +284,7 @@ def test_heavy_filling_is_told(recwarn):
             call()
 
 
+@may_warn("is sparse")
 def test_stays_that_end_early_keep_possible_scores(data_file):
     sofa = pd.read_csv(data_file("sofa/sofa.csv"))
     curves = bfd.Curves.from_wide(sofa, "sofa")
@@ -292,6 +296,7 @@ def test_stays_that_end_early_keep_possible_scores(data_file):
     )
 
 
+@may_warn("is sparse")
 def test_a_subject_with_one_point():
     data = bfd.simulate.single_index(80, "gaussian", points=5, random_seed=0)[0]
     long = pd.DataFrame({"id": [1, 2], "t": [0.3, 0.6], "value": [1.0, -1.0]})

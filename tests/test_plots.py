@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from fixtures.make_fixtures import models, table
-from helpers import quick, wide
+from helpers import may_warn, quick, wide
 
 import bayesfd as bfd
 from bayesfd._posterior.posterior import Posterior
@@ -58,6 +58,7 @@ def test_the_roc_curve_encloses_the_cross_validated_auc(fit):
     assert area < roc_auc_score(FRAME["y"] > 0, fit.predict()["estimate"])
 
 
+@may_warn("LOO is unreliable", "is sparse")
 @pytest.mark.parametrize(
     "name", ["famm_terms", "gfera", "gfera_functional", "single_index_basis", "fgsca_composite"]
 )

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import quick, wide
+from helpers import SHORT_RUN, may_warn, quick, wide
 from scipy import stats
 
 import bayesfd as bfd
@@ -54,6 +54,7 @@ def fitted(request):
     return model, model.fit("map", 25, 2, 0), model.build()
 
 
+@may_warn("The basis of")
 def test_pymc_computes_our_log_likelihood_from_idata(fitted):
     _, fit, built = fitted
     theirs = pm.compute_log_likelihood(
@@ -90,7 +91,7 @@ def test_the_posterior_predictive_redraws_nothing_else(fitted):
     result = pm.sample_posterior_predictive(fit.idata, built, random_seed=0, **uncompiled())
     for name, replicates in result.posterior_predictive.data_vars.items():
         observed = result.observed_data[name].values
-        assert np.nanstd(replicates.values - observed) < 1.5 * observed.std()
+        assert np.nanstd(replicates.values - observed) < 1.5 * np.nanstd(observed)
 
 
 def test_every_model_can_be_intervened_on(fitted):
@@ -109,6 +110,7 @@ def test_the_predictor_flows_through_the_named_parameters():
 
 
 # Latent FGSCA takes minutes, so it is left to benchmarks/pymc_sampling.py.
+@may_warn(*SHORT_RUN, "LOO is unreliable")
 @pytest.mark.parametrize("name", ["fgam", "gfera", "famm", "index"])
 def test_plain_sampling_gives_the_fast_paths_bands(name, tmp_path):
     model = MODELS[name]()
@@ -144,6 +146,7 @@ def test_the_backend_passes_keywords_on():
     pm.do(composite.build(), {"path": np.ones(1)})
 
 
+@may_warn(*SHORT_RUN)
 def test_draws_of_another_model_are_refused():
     model = MODELS["fgam"]()
     idata = quick(model).idata
@@ -172,6 +175,7 @@ def censored():
     return first, second, idata, bare
 
 
+@may_warn("has a ceiling")
 def test_a_users_likelihood_gives_bands_predictions_and_loo(censored, tmp_path):
     first, second, idata, _ = censored
     fit, naive = first.from_pymc(idata), quick(first).summary().loc["age"]
@@ -204,6 +208,7 @@ def test_what_needs_our_likelihood_says_so(censored):
         bfd.FGAM("y ~ age + lf(x, k=6)", wide(150, seed=5)).from_pymc(idata)
 
 
+@may_warn("The basis of")
 @pytest.mark.parametrize("name", ["gfera", "several", "binary index", "functional", "latent"])
 def test_other_methods_give_a_predictor_or_say_why_not(name):
     model = MODELS[name]()
@@ -216,6 +221,7 @@ def test_other_methods_give_a_predictor_or_say_why_not(name):
             assert shape == quick(model).predict(kind="link")["estimate"].shape
 
 
+@may_warn("The basis of")
 def test_idata_keeps_labels_and_log_priors():
     priors = {"sd": "Gamma(2, 3)", "tau": "HalfCauchy(2)", "age": "Normal(0, 0.5)"}
     fit = quick(bfd.FGAM("y ~ age + lf(x, k=5) + (1 | site)", FRAME, priors=priors))
@@ -243,6 +249,7 @@ def test_an_answer_that_leans_on_a_prior_is_named():
     assert low < 0.05 < high
 
 
+@may_warn("The basis of")
 def test_loo_pit_of_one_among_several_responses():
     idata = MODELS["several"]().fit("map", 200, 2, 0).idata
     assert az.loo(idata, pointwise=True).pareto_k.size == 60

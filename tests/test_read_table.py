@@ -3,6 +3,7 @@ import gzip
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import may_warn
 
 import bayesfd as bfd
 
@@ -53,6 +54,7 @@ def read(tmp_path, content, **options):
     return bfd.read_table(tmp_path / "data.csv", **options)
 
 
+@may_warn("Windows-", "were not read")
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_reads_as_the_clean_file(tmp_path, form):
     pd.testing.assert_frame_equal(read(tmp_path, FORMS[form]), EXPECTED)

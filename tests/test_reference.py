@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import ROOT
+from helpers import SHORT_RUN, may_warn
 
 import bayesfd as bfd
 
@@ -20,6 +21,7 @@ def parts(name):
     return {name: OWNERS[name]} | {f"{name}.{key}": each for key, each in members.items()}
 
 
+@may_warn(*SHORT_RUN, "extrapolated", "is not constant")
 @pytest.mark.parametrize("name", OWNERS)
 def test_every_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import p_spline, pymc_density, quick, second_differences, wide
+from helpers import may_warn, p_spline, pymc_density, quick, second_differences, wide
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -63,6 +63,7 @@ def test_an_adaptive_walk_is_narrow_on_the_flat_and_holds_the_top():
     assert adaptive.summary().index.tolist() == ["Intercept", "sigma", "tau[x]"]
 
 
+@may_warn("periodic basis")
 @pytest.mark.parametrize(
     "term",
     ["af(x, adaptive=True)", "lf(x, adaptive=True, smoothing=1)", "lf(x, adaptive=1)",
@@ -124,6 +125,7 @@ def test_a_learnt_smoothing_keeps_its_meaning_in_a_grown_basis():
     assert np.abs(fixed.band("x")["estimate"] - learnt.band("x")["estimate"]).max() < 0.1
 
 
+@may_warn("from the mode")
 def test_weights_links_and_loadings_grow_too():
     beta, rng = peak(0.4, 0.03), np.random.default_rng(1)
     data = simulated(beta, noise=0.2)
@@ -200,6 +202,7 @@ def test_map_bands_are_as_wide_as_the_samplers_on_curves_of_low_rank(family):
     assert ours == pytest.approx(exact, 0.2)
 
 
+@may_warn("is not constant")
 def test_fuel_water(data_file):
     fuel = pd.read_csv(data_file("fuel/fuel.csv"))
     errors = [
@@ -216,6 +219,7 @@ def test_fuel_water(data_file):
     assert in_sample - 30 < fit.loo().elpd < in_sample
 
 
+@may_warn("is not constant")
 def test_tecator_is_not_oversmoothed(meat):
     x, y = np.diff(bfd.Curves.from_wide(meat, "absorbance").values, 2), meat["fat"].to_numpy()
     fit = quick(bfd.FGAM("y ~ lf(x)", {"y": y[:172], "x": x[:172]}))

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from fixtures.make_fixtures import FOLDER, models, results, table
-from helpers import quick, wide
+from helpers import SHORT_RUN, may_warn, quick, wide
 
 import bayesfd as bfd
 from bayesfd._posterior import netcdf
@@ -25,6 +25,7 @@ def fit():
     return quick(bfd.FGAM("y ~ sex + af(x, k=5)", wide()))
 
 
+@may_warn(*SHORT_RUN, "Another mode", "from the mode", "predict worse")
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_fits_saved_by_every_release_give_the_same_results(path):
     fit = bfd.load(path)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
-from helpers import GRID, curve_values, quick, wide
+from helpers import GRID, curve_values, may_warn, quick, wide
 
 import bayesfd as bfd
 from bayesfd._data import curves
@@ -24,6 +24,7 @@ from bayesfd._support import arrays
 FORMULA = "y ~ af(x, k=5, transform='ecdf') + lf(x, k=6)"
 
 
+@may_warn("The basis of")
 def test_blocks_change_no_result(monkeypatch):
     frame = wide(2100)  # more than a sample, so that the curves are read in passes
     whole = bfd.FGAM(FORMULA, frame).fit("map", 50, 2, 0).predict(frame)
@@ -33,6 +34,7 @@ def test_blocks_change_no_result(monkeypatch):
     )
 
 
+@may_warn("The basis of")
 @pytest.mark.parametrize(("engine", "chunk"), [("zarr", 500), ("h5netcdf", 5000)])
 def test_lazy_curves_are_never_loaded_whole(tmp_path, monkeypatch, engine, chunk):
     frame, loaded = wide(5000), []
@@ -62,6 +64,7 @@ def test_thousands_of_groups_need_no_large_matrix():
     assert fit.summary()["estimate"][["sigma", "sd[g]"]].tolist() == pytest.approx([1, 2], 0.03)
 
 
+@may_warn("Do not trust the fits", "failed, the first")
 def test_one_failure_loses_no_other_fit():
     models = {
         name: partial(bfd.FGAM, f"y ~ {name}", wide()) for name in ("age", "nothing", "lf(x)")
@@ -146,6 +149,7 @@ def test_groups_that_are_alike_are_sampled_as_if_one_by_one(formula):
     assert np.hstack(ours) == pytest.approx(np.hstack(theirs), abs=1e-8)
 
 
+@may_warn("rows count as")
 def test_groups_that_all_differ_are_not_pooled():
     frame = unequal_groups()
     frame["w"] = np.random.default_rng(1).uniform(0.5, 2, len(frame))

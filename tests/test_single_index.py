@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import pymc_density, quick
+from helpers import SHORT_RUN, may_warn, pymc_density, quick
 from scipy import integrate, special, stats
 
 import bayesfd as bfd
@@ -20,6 +20,7 @@ def fit():
     return model().fit(draws=400, chains=2, random_seed=0)
 
 
+@may_warn(*SHORT_RUN)
 def test_the_simulation_is_recovered(fit):
     truth = np.concatenate([TRUTH[name] for name in ("alpha1", "alpha2", "theta", "beta")])
     summary = fit.summary()[:10]
@@ -128,6 +129,7 @@ def test_integrating_the_scores_matches_adaptive_quadrature(family):
     assert (values[0][0] - values[1][0]) / 2 == pytest.approx(values[2][1] @ step, abs=1e-6)
 
 
+@may_warn("did not always converge", "from the mode", "is sparse", "periodic basis")
 @pytest.mark.parametrize(
     "options",
     [

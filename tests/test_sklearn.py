@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import GRID, curve_values, wide
+from helpers import GRID, curve_values, may_warn, wide
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.linear_model import LinearRegression
@@ -28,6 +28,7 @@ QUICK_CHECKS = (
 ).split()
 
 
+@may_warn("from the mode")
 @pytest.mark.parametrize(
     "estimator",
     [FPCATransformer(), FGAMRegressor(LINEAR, **QUICK), FGAMClassifier(LINEAR, **QUICK)],

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from helpers import SHORT_RUN, may_warn
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -40,6 +41,7 @@ def test_slices_and_nuts_draw_from_one_posterior(family):
     assert gaps.max() < 0.3 and gaps.mean() < 0.06
 
 
+@may_warn(*SHORT_RUN)
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_vague_index_is_sliced_unless_nuts_is_asked_for(tmp_path):
     model = weak("gaussian")
@@ -48,7 +50,8 @@ def test_a_vague_index_is_sliced_unless_nuts_is_asked_for(tmp_path):
     assert "slice sampling" in str(bfd.load(tmp_path / "fit.nc"))
     other = model.fit(draws=30, chains=2, tune=30, target_accept=0.9, random_seed=1)
     assert "NUTS" in str(other)
-    assert set(fit.idata.sample_stats.data_vars) == set(other.idata.sample_stats.data_vars)
+    assert fit.idata.posterior.attrs["method"] == "slice"
+    assert "energy" in other.idata.sample_stats and "energy" not in fit.idata.sample_stats
 
 
 @settings(max_examples=30, derandomize=True, deadline=None)

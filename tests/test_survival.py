@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import pymc_density, quick, wide
+from helpers import may_warn, pymc_density, quick, wide
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
@@ -100,6 +100,7 @@ def test_the_unit_of_time_changes_no_ratio(unit):
     assert results(unit) == pytest.approx(results(1), rel=1e-4)
 
 
+@may_warn("changes over")
 def test_crossing_hazards_are_caught_and_strata_mend_them():
     data = FRAME.assign(time=FRAME["time"] ** np.where(FRAME["arm"], 2.5, 1))
     fit = quick(bfd.FGAM("time | event(died) ~ age + C(arm)", data, "cox"))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import pymc_density, quick, rich_curves
+from helpers import may_warn, pymc_density, quick, rich_curves
 from scipy import integrate, special, stats
 
 import bayesfd as bfd
@@ -23,6 +23,7 @@ def dropout(seed, n=300):
     return data | {"x": bfd.Curves(x, T)}, eta
 
 
+@may_warn("were filled")
 @pytest.mark.parametrize("term", ["lf(x)", "af(x)", "fpc(x)"])
 def test_early_ends_do_not_make_a_null_covariate_matter(term):
     rows = [quick(bfd.FGAM(f"y ~ z + {term}", dropout(seed)[0])).summary() for seed in range(6)]
@@ -30,6 +31,7 @@ def test_early_ends_do_not_make_a_null_covariate_matter(term):
     assert np.mean([row.loc["sigma", "estimate"] for row in rows]) == pytest.approx(0.5, 0.08)
 
 
+@may_warn("were filled")
 def test_predictions_are_less_sure_for_a_short_curve(tmp_path):
     bfd.FGAM("y ~ z + lf(x)", dropout(0)[0]).fit("map", random_seed=0).save(tmp_path / "fit.nc")
     (new, eta), fit = dropout(1, 600), bfd.load(tmp_path / "fit.nc")
@@ -50,6 +52,7 @@ def noisy(seed, effect):
     return {"y": y, "x": bfd.Curves(x + rng.normal(size=x.shape), T)}, x
 
 
+@may_warn("is white noise")
 def test_noise_is_noticed_and_taken_out_of_a_coefficient_function():
     slopes = {"lf(x)": [], "lf(x, noise=True)": []}
     for seed in range(5):
@@ -63,6 +66,7 @@ def test_noise_is_noticed_and_taken_out_of_a_coefficient_function():
     assert np.mean(slopes["lf(x, noise=True)"]) == pytest.approx(1, abs=0.1)
 
 
+@may_warn("is white noise")
 def test_noise_is_taken_out_of_a_surface():
     data, _ = noisy(0, lambda x: np.exp(-(x**2) / 2))
     depths = []
@@ -94,6 +98,7 @@ def test_the_error_is_integrated_out(family, link, y, density, slack):
     assert ours.item() == pytest.approx(np.log(expected), abs=slack)
 
 
+@may_warn("is sparse")
 @pytest.mark.parametrize("family", ["gaussian", "bernoulli", "poisson"])
 def test_pymc_has_the_same_mode(family):
     data = dropout(0, 80)[0]
@@ -108,6 +113,7 @@ def test_pymc_has_the_same_mode(family):
     assert np.abs(pymc_density(model)(at.theta, at.rho)[1]).max() < 0.05
 
 
+@may_warn("was observed predicts", "were filled")
 def test_ends_that_predict_the_response_are_a_problem():
     data = dropout(0)[0]
     data["y"] += np.isnan(data["x"].values).any(axis=1)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import GRID, curve_values, p_spline, quick, second_differences, wide
+from helpers import GRID, curve_values, may_warn, p_spline, quick, second_differences, wide
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import trapezoid
@@ -170,6 +170,7 @@ def test_a_line_is_read_exactly_whatever_its_length_and_gaps(lengths, origin):
     assert read == pytest.approx(2 * reader.shares * ends + 1)
 
 
+@may_warn("is not constant")
 def test_additivity_of_a_linear_term_that_was_saved(tmp_path):
     data, truth = bfd.simulate.fgam(150, "hill", 8, points=40, random_seed=0)
     assert not quick(bfd.FGAM("y ~ lf(x)", data)).test("x", null="additive").reject
