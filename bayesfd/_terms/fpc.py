@@ -100,13 +100,11 @@ class CurveScores:
     def tested_sds(self) -> tuple[Array, Array]:
         """Prior sds, in a test, for the scores' effects and for the spare ones'.
 
-        A component that was taken because it fitted the response would pass for evidence. So where
-        the count was open, the j-th component's sd is 1 / j, taken or not.
+        The j-th is 1 / j. Equal ones would spread the test too thinly over many components, and
+        let one that was taken because it fitted the response pass for evidence.
         """
         count = self.components.count
-        if self.spare is None:
-            return np.full(count, count**-0.5), np.zeros(0)
-        sds = 1 / np.arange(1, count + self.spare.shape[1] + 1)
+        sds = 1 / np.arange(1, count + (0 if self.spare is None else self.spare.shape[1]) + 1)
         sds /= np.linalg.norm(sds)
         return sds[:count], sds[count:]
 
