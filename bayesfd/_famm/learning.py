@@ -102,7 +102,7 @@ def learn(
     scalar, completions = ScalarModel(covariates, members, curves), [curves]
     scalar.check()
     parts, rho, means, roots = None, None, curves, np.zeros((len(curves), len(noise), 1))
-    rounds = _rounds(response)
+    rounds, ranks = _rounds(response), np.lexsort(curves.round(8).T).argsort()
     for turn in range(100):
         moments = scalar.moments(completions, is_periodic)
         covariances = Covariances.of(moments, members, response, noise, completions[-1])
@@ -135,7 +135,7 @@ def learn(
             theta, rho = at.theta, at.rho
         assert rho is not None
         draws, means, roots = _complete(
-            state, theta, rho, count, curves if response.is_complete else None, rng
+            state, theta, rho, count, curves if response.is_complete else None, ranks, rng
         )
         # Late rounds are averaged, which steadies the estimate.
         completions = [*completions[-8:] * (turn > 0.7 * rounds), *(rest for _, rest in draws)]
@@ -162,10 +162,14 @@ def _complete(
     rho: Array,
     count: int,
     known: Array | None,
+    ranks: Array,
     rng: np.random.Generator,
 ) -> tuple[list[tuple[Array, Array]], Array, Array]:
     """Draws of the node values, whole and less the smooth terms; their means; and roots of their
-    covariances. The first `count` columns are the plain covariates'."""
+    covariances. The first `count` columns are the plain covariates'.
+
+    Noise goes to the curves by their `ranks`, so that the order of the rows does not matter.
+    """
     reduced, loadings = state.reduced(theta), state.residual.loadings[0]
     likelihood = state.linearised(theta, reduced).likelihood
     factor = Factor(likelihood.curvature(theta, rho), state.prior.precision(rho))
@@ -175,15 +179,27 @@ def _complete(
     noises = rng.standard_normal((2, len(theta)))
     for noise in (0 * theta, *noises, *-noises):
         drawn, spread = centre + factor.colour(noise) - shift, float(noise.any())
-        scores = reduced.scores(drawn, spread * rng.standard_normal(reduced.border.shape[:2]))
+        scores = reduced.scores(drawn, spread * _group_noise(state, ranks, rng))
         by_column, whole, roots = tensor @ drawn, known, loadings[None]
         if whole is None:
             whole = state.x @ by_column + state.layout.group_curves(scores)
             own, roots = state.residual_scores(whole)
-            own += spread * by_pattern(roots, state.sites.pattern, rng.standard_normal(own.shape))
+            white = rng.standard_normal(own.shape)[ranks]
+            own += spread * by_pattern(roots, state.sites.pattern, white)
             whole, roots = whole + own @ loadings.T, loadings @ roots
         draws.append((whole, whole - state.x[:, count:] @ by_column[count:]))
     return draws[1:], draws[0][0], roots
+
+
+def _group_noise(state: State, ranks: Array, rng: np.random.Generator) -> Array:
+    """For the groups' scores. It goes to each by its first curve, whatever the group's name."""
+    blocks = state.layout.blocks
+    noise = np.zeros(blocks.count * blocks.width)
+    for members, places in zip(state.members, blocks.places):
+        firsts = np.full(members.count, len(ranks))
+        np.minimum.at(firsts, members.codes, ranks)
+        noise[places[firsts.argsort()]] = rng.standard_normal(places.shape)
+    return noise.reshape(blocks.count, blocks.width)
 
 
 def nodes_suffice(response: CurveResponse, covariates: Array) -> bool:
