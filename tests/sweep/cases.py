@@ -172,6 +172,10 @@ def regression(rng, method, data, eta):
         terms = [pick(rng, ["z", "z + f"])]
         options |= {"index": pick(rng, ["z", ["z", "u"]]), "n_components": 2, "k": 5}
     terms += [pick(rng, GROUP_TERMS)] * (rng.random() < 0.3)
+    if terms[-1] in SLOW_TERMS:  # every scale adds to their cost
+        terms = ["z + f" if method == "FGAM" else terms[0], terms[-1]]
+        if "body" not in terms:
+            options.pop("blocks", None)
     terms += ["offset(exposure)"] * (rng.random() < 0.15 and "link" not in options)
     terms += [pick(rng, ["strata(g)", "strata(f)"])] * (family == "cox" and rng.random() < 0.3)
     return family, " | ".join(["y", " + ".join(left)][: 1 + bool(left)]), terms, options
