@@ -57,7 +57,7 @@ if (args[1] != "ovarian") {
         sqrt(agreement$var)
       )
     )
-    drift <- cox.zph(fit)$table
+    drift <- cox.zph(fit, if (first > 0) "rank" else "km")$table  # "km" fails once survival is 0
     result$zph <- drift[match(result$name, rownames(drift)), "p"]
   }
   write.csv(data, args[2], row.names = FALSE)
