@@ -42,6 +42,7 @@ RIGHT = fitted(FRAME)
 
 
 @pytest.fixture(scope="module")
+@may_warn("from the mode")
 def fit():
     return quick(bfd.FGAM(FORMULA, FRAME, "bernoulli"))
 

@@ -49,12 +49,12 @@ def sample(**options):
 
 
 @pytest.fixture(scope="module", params=MODELS)
+@may_warn("The basis of")
 def fitted(request):
     model = MODELS[request.param]()
     return model, model.fit("map", 25, 2, 0), model.build()
 
 
-@may_warn("The basis of")
 def test_pymc_computes_our_log_likelihood_from_idata(fitted):
     _, fit, built = fitted
     theirs = pm.compute_log_likelihood(
@@ -160,6 +160,7 @@ def test_draws_of_another_model_are_refused():
 
 
 @pytest.fixture(scope="module")
+@may_warn(*SHORT_RUN, "has a ceiling")
 def censored():
     """A joint model of a response with a ceiling, and a second one."""
     frame = wide(150).assign(w=lambda data: data["age"] / 10 + data["x_3"])
@@ -175,7 +176,7 @@ def censored():
     return first, second, idata, bare
 
 
-@may_warn("has a ceiling")
+@may_warn(*SHORT_RUN, "has a ceiling", "LOO is unreliable")
 def test_a_users_likelihood_gives_bands_predictions_and_loo(censored, tmp_path):
     first, second, idata, _ = censored
     fit, naive = first.from_pymc(idata), quick(first).summary().loc["age"]

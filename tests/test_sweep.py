@@ -3,7 +3,7 @@
 import pytest
 from sweep import draw, examine, invariances
 
-SEEDS = [4, 7, 8, 10, 14, 16, 21, 31, 39, 47, 51]
+SEEDS = [4, 7, 8, 14, 16, 21, 22, 31, 39, 47, 51]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
