@@ -16,11 +16,11 @@ def model(data=DATA, curves="x", index=("z1", "z2"), **options):
 
 
 @pytest.fixture(scope="module")
+@may_warn(*SHORT_RUN)
 def fit():
     return model().fit(draws=400, chains=2, random_seed=0)
 
 
-@may_warn(*SHORT_RUN)
 def test_the_simulation_is_recovered(fit):
     truth = np.concatenate([TRUTH[name] for name in ("alpha1", "alpha2", "theta", "beta")])
     summary = fit.summary()[:10]
