@@ -34,7 +34,7 @@ def spells(response: Response, *keys: Array) -> Array:
         rows = shared.assign(time=times, row=np.arange(count))[chosen]
         return rows.assign(turn=rows.groupby(alike).cumcount())
 
-    ending = numbered(response.values, response.censoring != 0)
+    ending = numbered(response.values, np.asarray(response.censoring) != 0)
     entering = numbered(response.entry, response.entry > 0)
     links = ending.merge(entering, on=[*alike, "turn"])
     graph = coo_array((np.ones(len(links)), (links["row_x"], links["row_y"])), (count, count))
