@@ -38,6 +38,7 @@ def test_fits_saved_by_every_release_give_the_same_results(path):
     assert fit.model.fit("map", 4, 1).summary().index.equals(fit.summary().index)
 
 
+@may_warn("is sparse")
 def test_what_is_stored_changes_only_with_the_format_version():
     assert bfd.load  # which makes every stored class known
     assert storage.schema() == json.loads((FOLDER / "schema.json").read_text())

@@ -140,6 +140,8 @@ def _shape(fit: LinearFit) -> list[Finding]:
     glm, at, response = fit.glm, fit.mode.at, fit.glm.response
     counted = np.flatnonzero(glm.masked(np.ones(glm.n_rows)))
     rows = counted[np.lexsort((response.values[counted], fit.residuals.eta[counted].round(8)))]
+    if response.copies.sum() > _ROWS:  # an even stride could take the largest of every group
+        rows = np.random.default_rng(0).permutation(rows)
     rows = rows[repeated(response.copies[rows], _ROWS)]
     eta, aux = (
         fit.residuals.eta[rows],
