@@ -40,6 +40,8 @@ def examine(seed, folder):
             fit = case.fit(case.model())
         except (bfd.FormulaError, bfd.DataError) as error:
             return case, str(error), []
+        except Exception as error:
+            return case, None, [f"fitting: {error!r}"]
         for check in (*calls.CHECKS, invariances.check):
             try:
                 check(case, fit, folder)
