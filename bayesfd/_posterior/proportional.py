@@ -4,7 +4,7 @@ with the rank of time. A smooth or functional term is tested as a whole, by its 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -15,13 +15,14 @@ from bayesfd._families.response import Response
 from bayesfd._posterior.abilities import Growing
 from bayesfd._posterior.evidence import Evidence
 from bayesfd._posterior.posterior import Posterior
-from bayesfd._support.arrays import Array
+from bayesfd._support.arrays import Array, repeated
 from bayesfd._support.errors import FormulaError, one_of
 from bayesfd._terms.baseline import Baseline
 from bayesfd._terms.design import Design, Inputs
 from bayesfd._terms.family_term import find_family_term
 
 Information = Callable[[Array], Array]
+_MOST_COPIES = 100_000
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,10 @@ def drifts(
     x = np.hstack(list(parts.values()))
     baseline, at = find_family_term(design)
     assert isinstance(baseline, Baseline)
+    if response.earliest is not None and response.copies.max() > 1:  # each gets its own time
+        rows = repeated(response.copies, max(len(x), _MOST_COPIES))
+        weights = np.full(len(rows), response.copies.sum() / len(rows))
+        response, eta, x = replace(response.on_rows(rows), weights=weights), eta[rows], x[rows]
     response = baseline.imputed(response, baseline.hazards(theta[at]), eta)
     # The sd is over those who entered, however many rows each has.
     counts = response.counts / np.bincount(codes := spells(response, x.sum(axis=1).round(9)))[codes]
