@@ -135,7 +135,9 @@ def differences(case, fit, twin, other):
                 yield f"{name} moves by {shift:.2f} of its interval"
     if case.has_density and twin.unit == 1 and case.method != "FGSCA":
         group = twin.loo_group
-        ours, theirs = fit.loo(max_refits=1), other.loo(group, max_refits=1)
+        # A group is left out with all of its copies.
+        rows = None if group is None else np.arange(len(fit.rows))
+        ours, theirs = fit.loo(rows, max_refits=1), other.loo(group, max_refits=1)
         if abs(ours["elpd"] - theirs["elpd"]) > max(0.3 * ours["se"], 2.5):
             yield f"elpd is {ours['elpd']:.1f} and {theirs['elpd']:.1f}"
     if case.family == "cox":
