@@ -41,10 +41,14 @@ def spells(response: Response, *keys: Array) -> Array:
     return connected_components(graph, directed=False)[1]
 
 
+def spell_copies(response: Response, codes: Array) -> Array:
+    """How many observations each of the `spells` stands for."""
+    return np.bincount(codes, response.copies) / np.bincount(codes)
+
+
 def count_observations(response: Response) -> int:
     """A whole weight is so many, and a follow-up is one however it was split."""
-    codes = spells(response)
-    return round(float((np.bincount(codes, response.copies) / np.bincount(codes)).sum()))
+    return round(float(spell_copies(response, spells(response)).sum()))
 
 
 def at_risk(response: Response, times: Array) -> Array:

@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from bayesfd._families.follow_up import entries, spells
+from bayesfd._families.follow_up import entries, spell_copies, spells
 from bayesfd._families.response import Response
 from bayesfd._posterior.held_out import HeldOut, optimism
 from bayesfd._posterior.predict import FITTED
@@ -93,8 +93,8 @@ class Concordance:
         that is always wrong join each side, as in Jeffreys's interval for a share."""
         response = self._held.response
         keys = [] if response.strata is None else [response.strata]
-        codes, copies = spells(response, *keys), response.copies
-        sizes = np.bincount(codes, copies) / np.bincount(codes)
+        codes = spells(response, *keys)
+        sizes = spell_copies(response, codes)
         typical = np.array(
             [side.sum() / sizes[np.bincount(codes, side) > 0].sum() for side in self.pairs]
         )

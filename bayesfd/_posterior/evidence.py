@@ -22,7 +22,7 @@ from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
 from bayesfd._data.names import find_name
-from bayesfd._families.follow_up import spells
+from bayesfd._families.follow_up import spell_copies, spells
 from bayesfd._inference.glm import Glm
 from bayesfd._inference.laplace import Conditional
 from bayesfd._inference.problem import Draws, Problem
@@ -294,7 +294,7 @@ def _survival_sandwich(problem: Problem, at: Conditional, scores: Scores, column
     codes, weights = spells(glm.response, *keys), glm.weights(at.theta, at.rho[: problem.n_aux])
     shares = np.sqrt(weights / np.maximum(np.bincount(codes, weights), 1e-300)[codes])
     joining = csr_array((shares, (codes, np.arange(len(codes)))))
-    copies = np.bincount(codes, glm.copies) / np.bincount(codes)
+    copies = spell_copies(glm.response, codes)
     joined = replace(scores, residual_columns=joining @ scores.residual_columns)
     return _sandwich(joined, (joining @ scores.pearson) ** 2 / np.maximum(copies, 1), 1.0, copies)
 
